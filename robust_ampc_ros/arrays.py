@@ -1,0 +1,39 @@
+"""The array type, and the checks on arrays that callers hand in."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from robust_ampc_ros.errors import BadInput
+
+Array = NDArray[np.float64]
+
+
+def as_rows(value: ArrayLike, what: str, names: Sequence[str]) -> Array:
+    """Return `value` as finite rows with one column per name, or raise `BadInput`."""
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise BadInput(f"{what} must be numbers, one for each of {', '.join(names)}.") from None
+    if array.ndim < 2:
+        array = array.reshape(-1, 1) if len(names) == 1 else array.reshape(1, -1)
+    if array.ndim != 2 or array.shape[1] != len(names):
+        size = f"{array.shape[1]} entries" if array.ndim == 2 else f"shape {array.shape}"
+        raise BadInput(f"{what} has {size}, but needs {len(names)} ({', '.join(names)}).")
+    if not np.isfinite(array).all():
+        row, column = np.argwhere(~np.isfinite(array))[0]
+        place = f" in row {row}" if len(array) > 1 else ""
+        raise BadInput(f"{what} has {array[row, column]} for {names[column]}{place}.")
+    return array
+
+
+def as_vector(value: ArrayLike, what: str, names: Sequence[str]) -> Array:
+    """Return `value` as one finite number per name, or raise `BadInput`."""
+    rows = as_rows(value, what, names)
+    if len(rows) != 1:
+        raise BadInput(
+            f"{what} has {rows.size} entries, but needs {len(names)} ({', '.join(names)})."
+        )
+    vector: Array = rows[0]
+    return vector

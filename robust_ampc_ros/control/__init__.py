@@ -1,0 +1,1 @@
+"""Robust MPC: plans, their certificates, and terminal sets."""

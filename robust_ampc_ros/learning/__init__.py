@@ -1,0 +1,1 @@
+"""From samples to bounds on the unknown part of the plant."""

@@ -1,0 +1,161 @@
+"""A control problem, as values. `loading` builds one from a file and checks it."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from robust_ampc_ros.arrays import Array
+from robust_ampc_ros.sets.polytope import Polytope
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One term E g(z) of the unknown part d, with p values and k arguments.
+
+    Attributes:
+        directions: E, n x p. The columns of all blocks together are independent.
+        arguments: Which entries of [x, u] make up z.
+        lipschitz: A number L: |g(z) - g(z')| <= L |z - z'| in Euclidean norms. Or k slopes:
+            each entry of g changes by at most sum_a L_a |z_a - z'_a|.
+        known_at: Points where g is known exactly, one per row of k.
+        known_value: The values of g there, one per row of p.
+    """
+
+    directions: Array
+    arguments: tuple[int, ...]
+    lipschitz: float | Array
+    known_at: Array
+    known_value: Array
+
+
+@dataclass(frozen=True)
+class Setpoint:
+    """A reference for the named states, from `time` seconds into the control phase."""
+
+    time: float
+    state: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """How to simulate the problem.
+
+    Attributes:
+        plant: The name of a shipped plant, if the file gives one.
+        start: The state at which control starts.
+        steps: The length of the control phase.
+        samples: How many samples to collect, at least, before control starts.
+        seed: Seeds exploration and noise.
+        setpoints: References, by rising time.
+    """
+
+    plant: str | None
+    start: Array
+    steps: int = 100
+    samples: int = 300
+    seed: int = 0
+    setpoints: tuple[Setpoint, ...] = ()
+
+
+@dataclass(frozen=True)
+class TopicMap:
+    """Where in a message of `type` on topic `name` some states or inputs are.
+
+    `fields[i]` is a dotted path, and holds the state or input with index `indices[i]`.
+    """
+
+    name: str
+    type: str
+    fields: tuple[str, ...]
+    indices: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Topics:
+    """The topics of a rig. Empty means this package's own messages on `state` and `input`."""
+
+    state: tuple[TopicMap, ...] = ()
+    input: TopicMap | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The plant x+ = xe + A (x - xe) + B (u - ue) + d(x, u) + w, its limits and its cost.
+
+    A and B are in discrete time, and (xe, ue) is the equilibrium. The input u that acts was
+    commanded `delay` samples earlier. The noise w, and the error of a measurement of x, are
+    bounded per state. `text` is a problem file that loads to this very problem.
+    """
+
+    dt: float
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    A: Array
+    B: Array
+    state_limits: Polytope
+    input_limits: Polytope
+    Q: Array
+    R: Array
+    horizon: int
+    blocks: tuple[Block, ...]
+    process_noise: Array
+    measurement_noise: Array
+    equilibrium_state: Array
+    equilibrium_input: Array
+    delay: int = 0
+    method: str = "fast"
+    simulation: Simulation | None = None
+    topics: Topics = field(default_factory=Topics)
+    name: str = "problem"
+    text: str = ""
+
+    @cached_property
+    def drift(self) -> Array:
+        """The constant c in x+ = A x + B u + c + d."""
+        state = self.equilibrium_state
+        return state - self.A @ state - self.B @ self.equilibrium_input
+
+    @cached_property
+    def directions(self) -> Array:
+        """The directions of all blocks side by side: d = E g."""
+        return np.hstack([block.directions for block in self.blocks])
+
+    @cached_property
+    def model_digests(self) -> dict[str, str]:
+        """A digest of each key of the file that learned data depends on."""
+        limits = (self.state_limits, self.input_limits)
+        blocks = [
+            (b.directions, b.arguments, b.lipschitz, b.known_at, b.known_value) for b in self.blocks
+        ]
+        return {
+            "dt": _digest(self.dt),
+            "model": _digest(self.A, self.B),
+            "equilibrium": _digest(self.equilibrium_state, self.equilibrium_input),
+            "constraints": _digest(*(part for each in limits for part in (each.H, each.h))),
+            "uncertainty": _digest(*(part for block in blocks for part in block)),
+            "noise": _digest(self.process_noise, self.measurement_noise),
+            "delay": _digest(self.delay),
+        }
+
+    @cached_property
+    def model_fingerprint(self) -> str:
+        """Equal for problems that can share an envelope, whatever their cost and horizon."""
+        return _hash(" ".join(self.model_digests.values()))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for problems that can share terminal sets and plans."""
+        return _hash(self.model_fingerprint + _digest(self.Q, self.R, self.horizon) + self.method)
+
+
+def _digest(*parts: object) -> str:
+    # Twelve digits, so that the last bits of a matrix exponential do not differ between hosts.
+    arrays = [np.asarray(part, dtype=float) + 0.0 for part in parts]
+    return _hash(repr([(a.shape, [f"{value:.11e}" for value in a.flat]) for a in arrays]))
+
+
+def _hash(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -1,0 +1,1 @@
+"""What a run amounts to: summary, figures and page."""

@@ -1,0 +1,1 @@
+"""Boxes, polytopes and invariant sets."""
