@@ -1,0 +1,161 @@
+"""A simulated plant with noise, input delay, exploration episodes and timed setpoints."""
+
+from collections import deque
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from robust_ampc_ros.arrays import Array, as_vector
+from robust_ampc_ros.errors import BadInput
+from robust_ampc_ros.problem.model import Problem, Simulation
+from robust_ampc_ros.sets.sampling import UniformSampler
+
+# Longer episodes drift where the plant takes them, and leave the rest of the limits unexplored.
+EPISODE_SAMPLES = 2
+# In half ranges beyond the limits. Further out, an unstable plant only heads for overflow.
+ESCAPE_DISTANCE = 10.0
+
+
+def simulation_of(problem: Problem) -> Simulation:
+    """Return the problem's `simulation` section, or the defaults if it has none."""
+    return problem.simulation or Simulation(plant=None, start=problem.equilibrium_state)
+
+
+def sample_cap(problem: Problem) -> int:
+    """Return the number of samples at which exploration gives up on certifying the start."""
+    return max(3 * simulation_of(problem).samples, 600)
+
+
+class SimulatedPlant:
+    """The true state of a plant, advanced one `dt` at a time. It begins at `simulation.start`.
+
+    Attributes:
+        state: The true state.
+        measurement: The state with measurement noise, drawn once per tick.
+        tick: The time, in samples. A restart skips some, so that no sample spans it.
+        escaped: Whether the state is so far outside the limits that it no longer advances.
+    """
+
+    def __init__(
+        self, problem: Problem, plant: Callable[[Array, Array], Array], seed: int | None = None
+    ) -> None:
+        self._problem = problem
+        self._plant = plant
+        self._simulation = simulation_of(problem)
+        seed = self._simulation.seed if seed is None else seed
+        self._noise = np.random.default_rng([seed, 0])
+        self._starts = UniformSampler(problem.state_limits, np.random.default_rng([seed, 1]))
+        limits = problem.state_limits.bounding_box
+        self._arena = limits.widen(ESCAPE_DISTANCE * limits.radius)
+        self._control_tick: int | None = None
+        self.tick = 0
+        self._place(self._simulation.start, held=0)
+
+    @property
+    def time_ns(self) -> int:
+        return round(self.tick * self._problem.dt * 1e9)
+
+    @property
+    def episode_over(self) -> bool:
+        """Whether an exploration episode has given its samples or left the limits."""
+        return self._moves >= EPISODE_SAMPLES or not self._problem.state_limits.contains(self.state)
+
+    @property
+    def reference(self) -> Mapping[str, float] | None:
+        """The setpoint that is due, if any. It stays the same object until the next is due."""
+        if self._control_tick is None:
+            return None
+        elapsed = (self.tick - self._control_tick + 1e-6) * self._problem.dt
+        due = [each.state for each in self._simulation.setpoints if each.time <= elapsed]
+        return due[-1] if due else None
+
+    def begin_episode(self) -> None:
+        """Restart at a uniformly random state inside the limits.
+
+        With a delay the plant is held there until the first new input arrives, so that the
+        samples are as uniform as the starts. Those transitions have no input and are no samples.
+        """
+        self._restart(self._starts.draw(), held=self._problem.delay)
+
+    def restart(self) -> None:
+        """Restart at `simulation.start`, with the equilibrium input pending."""
+        self._restart(self._simulation.start, held=0)
+
+    def begin_control(self) -> None:
+        """Count the times of the setpoints from this tick."""
+        self._control_tick = self.tick
+
+    def apply(self, command: ArrayLike) -> Array | None:
+        """Command an input and advance one tick.
+
+        Returns the input that acted, or None if it was not commanded since the last restart.
+        Only in the first case are the measurements before and after a sample.
+        """
+        self._pending.append(as_vector(command, "The input", self._problem.inputs))
+        acting = self._pending.popleft()
+        self.tick += 1
+        self._age += 1
+        if self._age > self._held and not self.escaped:
+            self._move(acting)
+        self._measure()
+        return acting if self._age > self._problem.delay and not self.escaped else None
+
+    def _restart(self, state: Array, held: int) -> None:
+        self.tick += self._problem.delay + 3
+        self._place(state, held)
+
+    def _place(self, state: Array, held: int) -> None:
+        self.state: Array = np.array(state, dtype=float)
+        self.escaped = False
+        self._pending = deque([self._problem.equilibrium_input] * self._problem.delay)
+        self._held, self._age, self._moves = held, 0, 0
+        self._measure()
+
+    def _measure(self) -> None:
+        self.measurement: Array = self.state + self._draw(self._problem.measurement_noise)
+
+    def _draw(self, bound: Array) -> Array:
+        return bound * self._noise.uniform(-1, 1, len(bound))
+
+    def _move(self, acting: Array) -> None:
+        self._moves += 1
+        try:
+            self.state = self._call(acting) + self._draw(self._problem.process_noise)
+        except BadInput:
+            # Outside its limits a plant need not be defined, and the run has failed already.
+            if self._problem.state_limits.contains(self.state):
+                raise
+            self.escaped = True
+        else:
+            self.escaped = bool((self._arena.clip(self.state) != self.state).any())
+
+    def _call(self, acting: Array) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                result = self._plant(self.state.copy(), acting.copy())
+        except BadInput:
+            raise
+        except (Exception, SystemExit) as error:
+            raise BadInput(
+                f"The simulated plant raised {type(error).__name__}: {error}. {self._call_text(acting)}"
+            ) from error
+        try:
+            if result is None or np.iscomplexobj(result):
+                raise BadInput(f"The simulated plant returned {result}.")
+            return as_vector(
+                np.squeeze(result), "The simulated plant's result", self._problem.states
+            )
+        except BadInput as error:
+            raise BadInput(f"{error} {self._call_text(acting)}") from None
+        except ValueError:  # a ragged list
+            raise BadInput(
+                f"The simulated plant returned {result}. {self._call_text(acting)}"
+            ) from None
+
+    def _call_text(self, acting: Array) -> str:
+        x, u = (", ".join(f"{value:.4g}" for value in each) for each in (self.state, acting))
+        return (
+            f"It was called with x = [{x}] and u = [{u}], and must return the next state "
+            "for every x and u inside the limits."
+        )
