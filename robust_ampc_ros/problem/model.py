@@ -50,6 +50,7 @@ class Simulation:
         samples: How many samples to collect, at least, before control starts.
         seed: Seeds exploration and noise.
         setpoints: References, by rising time.
+        query_points: States at which a report shows the learned bounds, one per row.
     """
 
     plant: str | None
@@ -58,6 +59,7 @@ class Simulation:
     samples: int = 300
     seed: int = 0
     setpoints: tuple[Setpoint, ...] = ()
+    query_points: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
 
 @dataclass(frozen=True)

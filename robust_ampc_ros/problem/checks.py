@@ -1,0 +1,212 @@
+"""What a well-formed file must also satisfy to make sense. Each check raises `Fault`.
+
+States and inputs are measured in half-widths of their limits, so no verdict depends on units.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import block_diag, null_space
+from scipy.optimize import linprog
+
+from robust_ampc_ros.arrays import Array
+from robust_ampc_ros.problem import sizes
+from robust_ampc_ros.problem.building import Draft, build_block, build_model, build_weights
+from robust_ampc_ros.problem.faults import Fault, Key
+from robust_ampc_ros.problem.model import Block, Problem
+from robust_ampc_ros.sets.polytope import Polytope
+
+_TOLERANCE = 1e-9
+
+
+def check_draft(draft: Draft) -> None:
+    """Check the keys that were given."""
+    data = draft.data
+    size = len(draft.states) + len(draft.inputs) * (draft.delay + 1)
+    if data.get("horizon", 1) * size > sizes.PLAN_ENTRIES:
+        cause = f"times {size} states, inputs and delayed inputs"
+        raise Fault(("horizon",), f"{cause} is above the limit of {sizes.PLAN_ENTRIES:,}.")
+    _check_limits(draft.state_limits, draft.states, ("constraints", "state"))
+    _check_limits(draft.input_limits, draft.inputs, ("constraints", "input"))
+    for key, names in (("Q", draft.states), ("R", draft.inputs)):
+        if "cost" in data:
+            _check_definite(build_weights(data["cost"][key]), names, ("cost", key))
+    if "model" in data:
+        _check_stabilisable(*build_model(data["model"], draft.dt), draft)
+    blocks = [build_block(block, draft) for block in data.get("uncertainty", [])]
+    _check_directions(blocks, draft)
+    for i, block in enumerate(blocks):
+        _check_known_places(block, draft, ("uncertainty", i, "known"))
+        _check_known_slopes(block, ("uncertainty", i, "known"))
+    for key, point in data.get("equilibrium", {}).items():
+        _check_equilibrium(np.array(point), draft, key, "is")
+
+
+def check_problem(problem: Problem, draft: Draft) -> None:
+    """Check what depends on defaults that a draft does not have."""
+    for key, point in (("state", problem.equilibrium_state), ("input", problem.equilibrium_input)):
+        if key not in draft.data.get("equilibrium", {}):
+            _check_equilibrium(point, draft, key, "is zero by default, which is")
+    limits = problem.state_limits
+    room = limits.h - limits.H @ problem.equilibrium_state
+    tight = room <= np.abs(limits.H) @ problem.measurement_noise
+    if tight.any():
+        limit = _row_text(limits, int(np.argmax(tight)), problem.states)
+        cause = f"is so large that the equilibrium may be past the limit {limit}."
+        raise Fault(("noise", "measurement"), f"{cause} Lower it, or widen the limits.")
+
+
+def _check_limits(limits: Polytope, names: Sequence[str], key: Key) -> None:
+    for name, lower, upper in zip(names, *limits.sides(), strict=True):
+        if lower >= upper:
+            verdict = "is empty" if lower > upper else "has no interior"
+            cause = f"{name} must be at least {lower + 0:g} and at most {upper + 0:g}."
+            raise Fault(key, f"{verdict}: {cause} Put the lower limit below the upper one.")
+    slanted = len(limits.slanted().h) > 0
+    if slanted and limits.is_empty():
+        raise Fault(key, "is empty: no point meets all of its rows. Check the signs in H x <= h.")
+    for name, lower, upper in zip(names, *limits.bounding_box, strict=True):
+        if np.isinf(upper - lower):
+            side = "upper" if np.isinf(upper) else "lower"
+            raise Fault(key, f"is unbounded: {name} has no {side} limit. Give it one.")
+    if slanted and _depth(limits, limits.bounding_box.centre, limits.bounding_box.radius) < 1e-7:
+        raise Fault(key, "has no interior: its rows leave only a flat set. Widen it.")
+
+
+def _depth(limits: Polytope, centre: Array, scale: Array) -> float:
+    """Return the largest t for which some box of half-widths t * scale fits in the limits."""
+    H = limits.H * scale
+    norms = np.maximum(np.abs(H).sum(axis=1), 1e-300)
+    result = linprog(
+        np.append(np.zeros(len(scale)), -1.0),
+        A_ub=np.column_stack([H / norms[:, None], np.ones(len(H))]),
+        b_ub=np.clip(limits.h - limits.H @ centre, -1e9 * norms, 1e9 * norms) / norms,
+        bounds=[(None, None)] * len(scale) + [(None, 1)],
+    )
+    return float(-result.fun) if result.status == 0 else -np.inf
+
+
+def _check_equilibrium(point: Array, draft: Draft, key: str, subject: str) -> None:
+    limits, names = (
+        (draft.state_limits, draft.states) if key == "state" else (draft.input_limits, draft.inputs)
+    )
+    outside = limits.H @ point >= limits.h
+    if outside.any():
+        limit = _row_text(limits, int(np.argmax(outside)), names)
+        cause = f"{subject} not strictly inside the limit {limit} of constraints.{key}."
+        raise Fault(("equilibrium", key), f"{cause} Give one that is, or widen the limits.")
+
+
+def _row_text(limits: Polytope, index: int, names: Sequence[str]) -> str:
+    row, limit = limits.H[index], limits.h[index]
+    used = np.flatnonzero(row)
+    if len(used) == 1:
+        return f"{names[used[0]]} {'<=' if row[used[0]] > 0 else '>='} {limit / row[used[0]] + 0:g}"
+    terms = " + ".join(f"{row[i]:g} {names[i]}" for i in used)
+    return f"{terms.replace('+ -', '- ')} <= {limit:g}"
+
+
+def _check_definite(matrix: Array, names: Sequence[str], key: Key) -> None:
+    for name, weight in zip(names, np.diag(matrix), strict=True):
+        if weight <= 0:
+            cause = f"is not positive definite: the weight of {name} is {weight:g}."
+            raise Fault(key, f"{cause} Make it positive, however small.")
+    scale = np.sqrt(np.diag(matrix))
+    scaled = matrix / scale / scale[:, None]
+    if np.abs(scaled - scaled.T).max() > _TOLERANCE:
+        i, j = np.unravel_index(np.argmax(np.abs(scaled - scaled.T)), scaled.shape)
+        pair = f"{matrix[i, j]:.12g} and {matrix[j, i]:.12g} for {names[i]} with {names[j]}"
+        raise Fault(key, f"is not symmetric: it has both {pair}. Make them equal.")
+    if np.linalg.eigvalsh(scaled)[0] <= 1e-12:
+        raise Fault(key, "is not positive definite. Make its diagonal larger, or the rest smaller.")
+
+
+def _check_stabilisable(A: Array, B: Array, draft: Draft) -> None:
+    """Check that every mode outside the span of B, AB, ... decays by itself."""
+    scale = draft.state_limits.bounding_box.radius
+    A, B = A * scale / scale[:, None], B / scale[:, None]
+    change = A - np.eye(len(A))  # spans the same, and does not fade with a short dt
+    change /= np.abs(change).max() or 1.0
+    fresh = B / np.maximum(np.abs(B).max(axis=0), 1e-300)
+    unreached = np.eye(len(A))
+    while unreached.size:
+        basis, strengths, _ = np.linalg.svd(unreached.T @ fresh)
+        rank = int((strengths > 1e-12).sum())
+        if rank == 0:
+            break
+        fresh, unreached = change @ unreached @ basis[:, :rank], unreached @ basis[:, rank:]
+    values, vectors = np.linalg.eig(unreached.T @ A.T @ unreached)
+    if len(values) and np.abs(values).max() >= 1 - _TOLERANCE:
+        mode = np.argmax(np.abs(values))
+        name = draft.states[int(np.argmax(np.abs(unreached @ vectors[:, mode])))]
+        raise Fault(
+            ("model",),
+            f"is not stabilisable: no input reaches a mode of A, mostly in {name}, that is "
+            f"multiplied by {abs(values[mode]):.4g} at each step. Check A and B.",
+        )
+
+
+def _check_directions(blocks: Sequence[Block], draft: Draft) -> None:
+    columns = np.zeros((len(draft.states), 0))
+    owners: list[int] = []
+    for i, block in enumerate(blocks):
+        given = {"direction", "acts_on"} & set(draft.data["uncertainty"][i])
+        key = ("uncertainty", i, *given)
+        for column in block.directions.T / draft.state_limits.bounding_box.radius:
+            if not column.any():
+                raise Fault(key, "is all zeros, so it acts on nothing.")
+            columns = np.column_stack([columns, column / np.abs(column).max()])
+            dependence = null_space(columns, rcond=_TOLERANCE)
+            if dependence.size:
+                involved = np.flatnonzero(np.abs(dependence[:-1, 0]) > 1e-6)
+                others = " and ".join(sorted({f"uncertainty.{owners[j]}" for j in involved}))
+                if others == f"uncertainty.{i}":
+                    raise Fault(key, "has a vector that is a combination of the others. Delete it.")
+                raise Fault(
+                    key,
+                    f"is not independent of the directions of {others}, so no sample can tell "
+                    "the blocks apart. Merge the blocks into one, with the arguments of both.",
+                )
+            owners.append(i)
+
+
+def _check_known_places(block: Block, draft: Draft, key: Key) -> None:
+    """Check that each known point is the argument of some state and input within the limits."""
+    both = (draft.state_limits, draft.input_limits)
+    limits = Polytope(block_diag(*(p.H for p in both)), np.concatenate([p.h for p in both]))
+    lower, upper = np.hstack([np.array(p.bounding_box) for p in both])
+    slanted = len(limits.slanted().h) > 0
+    for i, point in enumerate(block.known_at):
+        centre, scale = (lower + upper) / 2, (upper - lower) / 2
+        centre[list(block.arguments)] = point
+        inside = bool(((lower <= centre) & (centre <= upper)).all())
+        if inside and slanted and not limits.contains(centre):
+            scale[list(block.arguments)] *= _TOLERANCE
+            free = np.ones(len(scale), dtype=bool)
+            free[list(block.arguments)] = False
+            room = limits.h - limits.H @ centre + np.abs(limits.H) @ (scale * ~free)
+            fixed = ~limits.H[:, free].any(axis=1)
+            rest = Polytope(limits.H[~fixed][:, free], room[~fixed])
+            inside = (room[fixed] >= 0).all() and not (free.any() and rest.is_empty())
+        if not inside:
+            cause = "lies outside the limits, where the Lipschitz constant is not promised."
+            raise Fault((*key, i, "at"), f"{cause} Delete the point, or widen the limits.")
+
+
+def _check_known_slopes(block: Block, key: Key) -> None:
+    for i in range(1, len(block.known_at)):
+        run = np.abs(block.known_at[:i] - block.known_at[i])
+        rise = np.abs(block.known_value[:i] - block.known_value[i])
+        if isinstance(block.lipschitz, np.ndarray):
+            change, allowed = rise.max(axis=1), run @ block.lipschitz
+        else:
+            change, distance = np.linalg.norm(rise, axis=1), np.linalg.norm(run, axis=1)
+            allowed = distance * np.where(distance > 0, block.lipschitz, 0)
+        excess = change - allowed * (1 + 1e-12) - 1e-15 * np.abs(block.known_value).max()
+        if excess.max() > 0:
+            j = int(np.argmax(excess))
+            raise Fault(
+                (*key, i),
+                f"differs from point {j} by {change[j]:.6g}, but lipschitz allows only "
+                f"{allowed[j]:.6g} between them. Correct a point, or raise the Lipschitz constant.",
+            )

@@ -1,0 +1,87 @@
+"""A `Problem` as plain data again."""
+
+from typing import Any
+
+import numpy as np
+
+from robust_ampc_ros.problem.model import Block, Problem, Simulation, TopicMap
+from robust_ampc_ros.sets.polytope import Polytope
+
+
+def describe(problem: Problem) -> dict[str, Any]:
+    """Return the problem as it was understood: in discrete time, with every default written out.
+
+    The result can be written as JSON, and loads to the same problem.
+    """
+    data: dict[str, Any] = {
+        "dt": problem.dt,
+        "states": list(problem.states),
+        "inputs": list(problem.inputs),
+        "model": {"A": problem.A.tolist(), "B": problem.B.tolist()},
+        "constraints": {
+            "state": _limits(problem.state_limits),
+            "input": _limits(problem.input_limits),
+        },
+        "cost": {"Q": problem.Q.tolist(), "R": problem.R.tolist()},
+        "horizon": problem.horizon,
+        "uncertainty": [_block(block, problem) for block in problem.blocks],
+        "noise": {
+            "process": problem.process_noise.tolist(),
+            "measurement": problem.measurement_noise.tolist(),
+        },
+        "delay": problem.delay,
+        "equilibrium": {
+            "state": problem.equilibrium_state.tolist(),
+            "input": problem.equilibrium_input.tolist(),
+        },
+        "method": problem.method,
+    }
+    if problem.simulation:
+        data["simulation"] = _simulation(problem.simulation)
+    for topic in problem.topics.state:
+        entry = _topic(topic) | {"states": [problem.states[i] for i in topic.indices]}
+        data.setdefault("topics", {}).setdefault("state", []).append(entry)
+    if problem.topics.input:
+        data.setdefault("topics", {})["input"] = _topic(problem.topics.input)
+    return data
+
+
+def _limits(limits: Polytope) -> dict[str, Any]:
+    data: dict[str, Any] = {
+        key: [float(entry) + 0.0 if np.isfinite(entry) else None for entry in side]
+        for key, side in zip(("lower", "upper"), limits.sides(), strict=True)
+    }
+    slanted = limits.slanted()
+    return data | ({"H": slanted.H.tolist(), "h": slanted.h.tolist()} if len(slanted.h) else {})
+
+
+def _block(block: Block, problem: Problem) -> dict[str, Any]:
+    names = problem.states + problem.inputs
+    data: dict[str, Any] = {"lipschitz": np.asarray(block.lipschitz).tolist()}
+    axes = np.argmax(block.directions, axis=0)
+    if np.array_equal(block.directions, np.eye(len(problem.states))[:, axes]):
+        data["acts_on"] = [names[i] for i in axes]
+    else:
+        data["direction"] = block.directions.T.tolist()
+    data["depends_on"] = [names[i] for i in block.arguments]
+    data["known"] = [
+        {"at": at.tolist(), "value": value.tolist()}
+        for at, value in zip(block.known_at, block.known_value, strict=True)
+    ]
+    return data
+
+
+def _simulation(simulation: Simulation) -> dict[str, Any]:
+    return {
+        "plant": simulation.plant,
+        "start": simulation.start.tolist(),
+        "steps": simulation.steps,
+        "samples": simulation.samples,
+        "seed": simulation.seed,
+        "setpoints": [{"time": s.time, "state": dict(s.state)} for s in simulation.setpoints],
+        "query_points": simulation.query_points.tolist(),
+    }
+
+
+def _topic(topic: TopicMap) -> dict[str, Any]:
+    return {"name": topic.name, "type": topic.type, "fields": list(topic.fields)}

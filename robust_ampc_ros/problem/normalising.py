@@ -1,0 +1,200 @@
+"""From a file's values to plain data in one spelling, with every shape and name checked.
+
+The result has only the keys that were given, and is itself a valid file.
+"""
+
+import math
+import re
+from typing import Any
+
+from robust_ampc_ros.problem import schema, sizes
+from robust_ampc_ros.problem.axes import Axis
+from robust_ampc_ros.problem.faults import Fault, Key, count, show
+
+Data = dict[str, Any]
+
+
+def normalise(file: schema.ProblemFile) -> Data:
+    """Return the file as plain data, or raise the first `Fault`."""
+    _check_names(file)
+    states, inputs = Axis("state", file.states), Axis("input", file.inputs)
+    data: Data = {key: value for key, value in file if value is not None}
+    if file.model:
+        data["model"] = {
+            "A": states.matrix(file.model.A, states, ("model", "A")),
+            "B": states.matrix(file.model.B, inputs, ("model", "B")),
+        } | ({"continuous": True} if file.model.continuous else {})
+    data["constraints"] = {
+        "state": _limits(file.constraints.state, states),
+        "input": _limits(file.constraints.input, inputs),
+    }
+    if file.cost:
+        data["cost"] = {
+            "Q": states.weights(file.cost.Q, ("cost", "Q")),
+            "R": inputs.weights(file.cost.R, ("cost", "R")),
+        }
+    if file.uncertainty is not None:
+        data["uncertainty"] = [
+            _block(block, states, inputs, ("uncertainty", i))
+            for i, block in enumerate(file.uncertainty)
+        ]
+    if file.noise:
+        data["noise"] = {k: states.bounds(v, ("noise", k)) for k, v in file.noise if v is not None}
+    if file.equilibrium:
+        data["equilibrium"] = {
+            key: (states if key == "state" else inputs).vector(value, ("equilibrium", key))
+            for key, value in file.equilibrium
+            if value is not None
+        }
+    if file.simulation:
+        data["simulation"] = _simulation(file.simulation, states)
+    if file.topics:
+        data["topics"] = _topics(file.topics, states, inputs)
+    return data
+
+
+def _check_names(file: schema.ProblemFile) -> None:
+    seen: set[str] = set()
+    for key, limit in (("states", sizes.STATES), ("inputs", sizes.INPUTS)):
+        names = getattr(file, key)
+        if len(names) > limit:
+            raise Fault((key,), f"has {len(names)} names, above the limit of {limit}.")
+        if len(names) == 1 and names[0].isdigit():
+            raise Fault((key,), "must be a list of names, such as [first, second], not a count.")
+        for name in names:
+            if len(name) > sizes.NAME_LENGTH:
+                raise Fault((key,), f"has a name over the limit of {sizes.NAME_LENGTH} characters.")
+            if name in seen:
+                raise Fault((key,), f"repeats {name}. Each state and input needs its own name.")
+            seen.add(name)
+
+
+def _limits(limits: schema.Limits, axis: Axis) -> Data:
+    key = ("constraints", axis.noun)
+    data: Data = {}
+    for side, absent in (("lower", -math.inf), ("upper", math.inf)):
+        if getattr(limits, side) is not None:
+            vector = axis.vector(getattr(limits, side), (*key, side))
+            if -absent in vector:
+                raise Fault((*key, side), f"has {-absent}, so the limits are empty.")
+            data[side] = [None if entry == absent else entry for entry in vector]
+    if (limits.H is None) != (limits.h is None):
+        raise Fault((*key, "H" if limits.H is None else "h"), "is missing: H x <= h needs both.")
+    if limits.H is not None:
+        data["H"] = H = axis.rows(limits.H, (*key, "H"))
+        if len(H) > sizes.LIMIT_ROWS:
+            raise Fault((*key, "H"), f"has {len(H)} rows, above the limit of {sizes.LIMIT_ROWS}.")
+        if limits.h.size != len(H) or limits.h.squeeze().ndim > 1:
+            cause = f"has {count(limits.h.size, 'entry')}, but H has {count(len(H), 'row')}."
+            raise Fault((*key, "h"), f"{cause} Give a list with one number per row.")
+        for i, row in enumerate(H):
+            if not any(row):
+                raise Fault((*key, "H", i), "is all zeros, so it limits nothing. Delete it.")
+        data["h"] = limits.h.ravel().tolist()
+    return data
+
+
+def _block(block: schema.Block, states: Axis, inputs: Axis, key: Key) -> Data:
+    data: Data = {}
+    values, arguments = states, states
+    if block.depends_on is not None:
+        both = Axis("state or input", [*states.names, *inputs.names])
+        arguments = Axis("argument", both.pick(block.depends_on, (*key, "depends_on")))
+    if block.lipschitz is not None and block.lipschitz.ndim:
+        data["lipschitz"] = arguments.bounds(block.lipschitz, (*key, "lipschitz"))
+    elif block.lipschitz is not None:
+        data["lipschitz"] = constant = float(block.lipschitz)
+        if constant < 0:
+            raise Fault((*key, "lipschitz"), f"is {constant:g}, but cannot be negative.")
+    if block.acts_on is not None and block.direction is not None:
+        raise Fault((*key, "direction"), "and acts_on say the same thing. Keep one.")
+    if block.acts_on is not None:
+        data["acts_on"] = states.pick(block.acts_on, (*key, "acts_on"))
+        values = Axis("direction", data["acts_on"])
+    if block.direction is not None:
+        column = block.direction.shape == (len(states), 1)
+        rows = states.rows(block.direction.T if column else block.direction, (*key, "direction"))
+        data["direction"] = rows[0] if len(rows) == 1 else rows
+        values = Axis("direction", [str(row) for row in rows])
+    if block.depends_on is not None:
+        data["depends_on"] = list(arguments.names)
+    if len(block.known) > sizes.KNOWN_POINTS:
+        raise Fault((*key, "known"), f"has more points than the limit of {sizes.KNOWN_POINTS}.")
+    if block.known:
+        data["known"] = [
+            {
+                "at": arguments.vector(point.at, (*key, "known", i, "at")),
+                "value": values.vector(point.value, (*key, "known", i, "value")),
+            }
+            for i, point in enumerate(block.known)
+        ]
+    return data
+
+
+def _simulation(simulation: schema.Simulation, states: Axis) -> Data:
+    data = {key: value for key, value in simulation if value is not None and key != "setpoints"}
+    if simulation.plant is not None and not re.fullmatch(r"[\w -]+", simulation.plant):
+        cause = f"is {show(simulation.plant)}, but a problem file can only name a shipped plant."
+        raise Fault(("simulation", "plant"), f"{cause} Give your own as --plant module:function.")
+    if simulation.start is not None:
+        data["start"] = states.vector(simulation.start, ("simulation", "start"))
+    if simulation.query_points is not None:
+        points, at = simulation.query_points, ("simulation", "query_points")
+        data["query_points"] = states.rows(points, at) if points.size else []
+        if len(data["query_points"]) > sizes.QUERY_POINTS:
+            raise Fault(at, f"has more points than the limit of {sizes.QUERY_POINTS}.")
+    setpoints: dict[float, Data] = {}
+    for i, setpoint in enumerate(simulation.setpoints):
+        key = ("simulation", "setpoints", i)
+        if setpoint.time in setpoints:
+            raise Fault((*key, "time"), f"is {setpoint.time:g}, as is an earlier one. Keep one.")
+        if isinstance(setpoint.state, dict):
+            names = states.pick(list(setpoint.state), (*key, "state"))
+            values = list(setpoint.state.values())
+        else:
+            names, values = list(states.names), states.vector(setpoint.state, (*key, "state"))
+        if not names:
+            raise Fault((*key, "state"), "is empty, but must name at least one state.")
+        setpoints[setpoint.time] = dict(zip(names, values, strict=True))
+    if setpoints:
+        data["setpoints"] = [{"time": time, "state": setpoints[time]} for time in sorted(setpoints)]
+    return data
+
+
+def _topics(topics: schema.Topics, states: Axis, inputs: Axis) -> Data:
+    data: Data = {}
+    covered: list[str] = []
+    for i, topic in enumerate(topics.state):
+        key: Key = ("topics", "state", i) if len(topics.state) > 1 else ("topics", "state")
+        if topic.states is None and len(topics.state) > 1:
+            raise Fault((*key, "states"), "is missing. Name the states that this topic holds.")
+        names = states.pick(topic.states or states.names, (*key, "states"))
+        for name in names:
+            if name in covered:
+                raise Fault((*key, "states"), f"names {name}, as an earlier topic does. Keep one.")
+        covered += names
+        entry = _topic(topic, Axis("state", names), key) | {"states": names}
+        data.setdefault("state", []).append(entry)
+    if topics.state and (missing := [name for name in states.names if name not in covered]):
+        raise Fault(("topics", "state"), f"has no field for {', '.join(missing)}.")
+    if topics.input:
+        data["input"] = _topic(topics.input, inputs, ("topics", "input"))
+    return data
+
+
+def _topic(topic: schema.Topic, axis: Axis, key: Key) -> Data:
+    if not re.fullmatch(r"(~?/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", topic.name, re.ASCII):
+        rule = "Use letters, digits, _ and /, and start no part with a digit."
+        raise Fault((*key, "name"), f"is {show(topic.name)}, which is no topic name. {rule}")
+    kind = re.fullmatch(r"([A-Za-z]\w*)/(?:msg/)?([A-Za-z]\w*)", topic.type, re.ASCII)
+    if not kind:
+        form = "must look like sensor_msgs/msg/JointState."
+        raise Fault((*key, "type"), f"is {show(topic.type)}, but {form}")
+    fields = [re.sub(r"\[(\d+)\]", r".\1", field) for field in topic.fields]
+    axis.expect(len(fields), "entry", (*key, "fields"))
+    for field in fields:
+        if "" in field.split("."):
+            raise Fault((*key, "fields"), f"has {show(field)}, but needs a path such as data.0.")
+        if fields.count(field) > 1:
+            raise Fault((*key, "fields"), f"has {field} twice. Each {axis.noun} needs its own.")
+    return {"name": topic.name, "type": f"{kind[1]}/msg/{kind[2]}", "fields": fields}
