@@ -75,11 +75,16 @@ class Definitions:
             ) from None
         lines = []
         for field, idl in fields.items():
-            if sequence := re.fullmatch(r"sequence<(.+?)(?:, (\d+))?>", idl):
-                idl = sequence[1] + (f"[<={sequence[2]}]" if sequence[2] else "[]")
-            idl = re.sub(r"string<(\d+)>", r"string<=\1", idl)
-            base, bracket, size = idl.partition("[")
+            base, size = _msg_type(idl)
             if "/" in base:
                 self._import(base.replace("/", "/msg/"))
-            lines.append(f"{IDL_NAMES.get(base, base)}{bracket}{size} {field}\n")
+            lines.append(f"{base}{size} {field}\n")
         self._store.register(get_types_from_msg("".join(lines), type_name))
+
+
+def _msg_type(idl: str) -> tuple[str, str]:
+    """Translate `sequence<double, 3>` to `float64` and `[<=3]`."""
+    if sequence := re.fullmatch(r"sequence<(.+?)(?:, (\d+))?>", idl):
+        idl = sequence[1] + (f"[<={sequence[2]}]" if sequence[2] else "[]")
+    base, bracket, size = re.sub(r"string<(\d+)>", r"string<=\1", idl).partition("[")
+    return IDL_NAMES.get(base, base), bracket + size

@@ -117,7 +117,7 @@ class Recording:
             with self._file:
                 self._writer.flush()
                 self._writer.add_metadata("rosbag2", {"serialized_metadata": _yaml(information)})
-                self._writer.finish()  # type: ignore[no-untyped-call]
+                self._writer.finish()
             draft = self._folder / "metadata.yaml.part"
             draft.write_text(_yaml({"rosbag2_bagfile_information": information}), "utf-8")
             draft.replace(self._folder / "metadata.yaml")

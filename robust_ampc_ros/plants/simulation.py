@@ -33,6 +33,8 @@ class SimulatedPlant:
     Attributes:
         state: The true state.
         measurement: The state with measurement noise, drawn once per tick.
+        start_measurement: What is measured at `simulation.start`. It is the same at every
+            restart, so that a trial step there speaks for the first step of control.
         tick: The time, in samples. A restart skips some, so that no sample spans it.
         escaped: Whether the state is so far outside the limits that it no longer advances.
     """
@@ -51,6 +53,7 @@ class SimulatedPlant:
         self._control_tick: int | None = None
         self.tick = 0
         self._place(self._simulation.start, held=0)
+        self.start_measurement = self.measurement
 
     @property
     def time_ns(self) -> int:
@@ -70,6 +73,10 @@ class SimulatedPlant:
         due = [each.state for each in self._simulation.setpoints if each.time <= elapsed]
         return due[-1] if due else None
 
+    def check(self) -> None:
+        """Call the plant once without moving it, so that a faulty one fails before a run begins."""
+        self._call(self._problem.equilibrium_state, self._problem.equilibrium_input)
+
     def begin_episode(self) -> None:
         """Restart at a uniformly random state inside the limits.
 
@@ -78,9 +85,11 @@ class SimulatedPlant:
         """
         self._restart(self._starts.draw(), held=self._problem.delay)
 
-    def restart(self) -> None:
-        """Restart at `simulation.start`, with the equilibrium input pending."""
-        self._restart(self._simulation.start, held=0)
+    def restart(self, state: Array | None = None) -> None:
+        """Restart at `state` or `simulation.start`, with the equilibrium input pending."""
+        self._restart(self._simulation.start if state is None else state, held=0)
+        if state is None:
+            self.measurement = self.start_measurement
 
     def begin_control(self) -> None:
         """Count the times of the setpoints from this tick."""
@@ -121,7 +130,7 @@ class SimulatedPlant:
     def _move(self, acting: Array) -> None:
         self._moves += 1
         try:
-            self.state = self._call(acting) + self._draw(self._problem.process_noise)
+            self.state = self._call(self.state, acting) + self._draw(self._problem.process_noise)
         except BadInput:
             # Outside its limits a plant need not be defined, and the run has failed already.
             if self._problem.state_limits.contains(self.state):
@@ -130,32 +139,21 @@ class SimulatedPlant:
         else:
             self.escaped = bool((self._arena.clip(self.state) != self.state).any())
 
-    def _call(self, acting: Array) -> Array:
+    def _call(self, state: Array, acting: Array) -> Array:
         try:
             with np.errstate(all="ignore"):
-                result = self._plant(self.state.copy(), acting.copy())
+                result = self._plant(state.copy(), acting.copy())
         except BadInput:
             raise
-        except (Exception, SystemExit) as error:
-            raise BadInput(
-                f"The simulated plant raised {type(error).__name__}: {error}. {self._call_text(acting)}"
-            ) from error
-        try:
-            if result is None or np.iscomplexobj(result):
-                raise BadInput(f"The simulated plant returned {result}.")
-            return as_vector(
-                np.squeeze(result), "The simulated plant's result", self._problem.states
-            )
-        except BadInput as error:
-            raise BadInput(f"{error} {self._call_text(acting)}") from None
-        except ValueError:  # a ragged list
-            raise BadInput(
-                f"The simulated plant returned {result}. {self._call_text(acting)}"
-            ) from None
-
-    def _call_text(self, acting: Array) -> str:
-        x, u = (", ".join(f"{value:.4g}" for value in each) for each in (self.state, acting))
-        return (
-            f"It was called with x = [{x}] and u = [{u}], and must return the next state "
+        except (Exception, SystemExit) as error:  # noqa: BLE001
+            cause = f"The simulated plant raised {type(error).__name__}: {error}."
+        else:
+            try:
+                return as_vector(result, "The simulated plant's result", self._problem.states)
+            except BadInput as error:
+                cause = str(error)
+        x, u = (", ".join(f"{value:.4g}" for value in each) for each in (state, acting))
+        raise BadInput(
+            f"{cause} It was called with x = [{x}] and u = [{u}], and must return the next state "
             "for every x and u inside the limits."
         )
