@@ -133,8 +133,8 @@ def _make_room(message: Any, path: str) -> tuple[Any, int | str]:
 
 def _entry_type(owner: Any, field: str) -> Any:
     """Return the class of a list's entries. Only rclpy's messages tell it; else it is float."""
-    declared = getattr(owner, "get_fields_and_field_types", dict)().get(field, "")
-    if nested := re.search(r"(\w+)/(\w+)", declared):
+    describe = getattr(owner, "get_fields_and_field_types", None)
+    if describe and (nested := re.search(r"(\w+)/(\w+)", describe()[field])):
         return getattr(importlib.import_module(f"{nested[1]}.msg"), nested[2])
     return float
 

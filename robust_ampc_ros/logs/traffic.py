@@ -159,7 +159,9 @@ class SampleReader:
             self.fault = f"{topic.name}: {error}"
         own = topic.type == INPUT_TYPE
         timing = Timing.ARRIVAL if stamp is None else Timing.ANSWER if own else Timing.STAMP
-        return self._pairer.add_input(time, tuple(u), timing, own and message.irregular)
+        return self._pairer.add_input(
+            time, tuple(u), timing, own and getattr(message, "irregular", False)
+        )
 
 
 def _own(name: str, kind: str, field: str, names: Sequence[str]) -> TopicMap:
