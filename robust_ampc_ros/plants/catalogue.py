@@ -22,12 +22,16 @@ class _Entry:
     make: Callable[[Problem], Plant]
 
 
+def _integrated(rates: gallery.Rates, longest: float) -> Callable[[Problem], Plant]:
+    return lambda problem: gallery.sampled(rates, problem.dt, longest)
+
+
 _SHIPPED = {
     "paper": _Entry(2, 1, gallery.paper),
-    "pendulum": _Entry(2, 1, lambda problem: gallery.sampled(gallery.pendulum, problem.dt, 0.0125)),
-    "tanks": _Entry(4, 2, lambda problem: gallery.sampled(gallery.tanks, problem.dt, 1.25)),
-    "cart_pole": _Entry(4, 1, lambda p: gallery.sampled(gallery.cart_pole, p.dt, 0.0125)),
-    "drone": _Entry(6, 3, lambda problem: gallery.sampled(gallery.drone, problem.dt, 0.0125)),
+    "pendulum": _Entry(2, 1, _integrated(gallery.pendulum, 0.0125)),
+    "tanks": _Entry(4, 2, _integrated(gallery.tanks, 1.25)),
+    "cart_pole": _Entry(4, 1, _integrated(gallery.cart_pole, 0.0125)),
+    "drone": _Entry(6, 3, _integrated(gallery.drone, 0.0125)),
 }
 
 

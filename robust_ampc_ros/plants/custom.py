@@ -26,7 +26,7 @@ def import_plant(spec: str, problem: Problem) -> Callable[[Array, Array], Array]
         raise BadInput(f"The plant {spec!r} must be given as module:function.")
     try:
         members = _members(module)
-    except (Exception, SystemExit) as error:
+    except (Exception, SystemExit) as error:  # noqa: BLE001 - the user's code may raise anything
         raise BadInput(f"The plant {spec} cannot be imported: {_explain(error)}") from None
     function = members.get(name)
     if not callable(function):
@@ -37,7 +37,7 @@ def import_plant(spec: str, problem: Problem) -> Callable[[Array, Array], Array]
     def plant(x: Array, u: Array) -> Array:
         try:  # on copies, as the function may write to its arguments
             result = function(np.array(x, dtype=float), np.array(u, dtype=float))
-        except (Exception, SystemExit) as error:
+        except (Exception, SystemExit) as error:  # noqa: BLE001 - the user's code may raise anything
             raise BadInput(
                 f"The plant {spec} failed at x = {x}, u = {u}: {_explain(error)}"
             ) from None

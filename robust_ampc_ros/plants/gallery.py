@@ -12,6 +12,7 @@ from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.problem.model import Problem
 
 Floats = Sequence[float]
+Rates = Callable[[Floats, Floats], Floats]
 GRAVITY = 9.81
 
 
@@ -64,14 +65,12 @@ def cart_pole(x: Floats, u: Floats) -> Floats:
 def drone(x: Floats, u: Floats) -> Floats:
     """Return the rates of [x, y, height, their speeds] under three commanded accelerations."""
     _, _, height, vx, vy, vz = x
-    ground_effect = 1.5 * math.exp(-max(height, 0.0) / 0.25)
+    ground_effect = 1.5 * math.exp(-max(height, -1.0) / 0.25)  # finite, even after a crash
     ax, ay, az = u[0] - 0.15 * vx * abs(vx), u[1] - 0.15 * vy * abs(vy), u[2] - 0.15 * vz * abs(vz)
     return vx, vy, vz, ax, ay, az + ground_effect
 
 
-def sampled(
-    rates: Callable[[Floats, Floats], Floats], dt: float, longest: float
-) -> Callable[[Array, Array], Array]:
+def sampled(rates: Rates, dt: float, longest: float) -> Callable[[Array, Array], Array]:
     """Return one step of `dt` under a held input, in Runge-Kutta steps of at most `longest`."""
     parts = max(1, math.ceil(dt / longest - 1e-9))
     h = dt / parts
