@@ -99,7 +99,7 @@ def _check_equilibrium(point: Array, draft: Draft, key: str, subject: str) -> No
 
 def _row_text(limits: Polytope, index: int, names: Sequence[str]) -> str:
     row, limit = limits.H[index], limits.h[index]
-    used = np.flatnonzero(row)
+    used = np.flatnonzero(row).tolist()
     if len(used) == 1:
         return f"{names[used[0]]} {'<=' if row[used[0]] > 0 else '>='} {limit / row[used[0]] + 0:g}"
     terms = " + ".join(f"{row[i]:g} {names[i]}" for i in used)
@@ -114,7 +114,7 @@ def _check_definite(matrix: Array, names: Sequence[str], key: Key) -> None:
     scale = np.sqrt(np.diag(matrix))
     scaled = matrix / scale / scale[:, None]
     if np.abs(scaled - scaled.T).max() > _TOLERANCE:
-        i, j = np.unravel_index(np.argmax(np.abs(scaled - scaled.T)), scaled.shape)
+        i, j = divmod(int(np.argmax(np.abs(scaled - scaled.T))), len(names))
         pair = f"{matrix[i, j]:.12g} and {matrix[j, i]:.12g} for {names[i]} with {names[j]}"
         raise Fault(key, f"is not symmetric: it has both {pair}. Make them equal.")
     if np.linalg.eigvalsh(scaled)[0] <= 1e-12:
@@ -151,7 +151,7 @@ def _check_directions(blocks: Sequence[Block], draft: Draft) -> None:
     owners: list[int] = []
     for i, block in enumerate(blocks):
         given = {"direction", "acts_on"} & set(draft.data["uncertainty"][i])
-        key = ("uncertainty", i, *given)
+        key: Key = ("uncertainty", i, *given)
         for column in block.directions.T / draft.state_limits.bounding_box.radius:
             if not column.any():
                 raise Fault(key, "is all zeros, so it acts on nothing.")

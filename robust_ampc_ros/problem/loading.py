@@ -89,12 +89,12 @@ def _located(document: Document) -> Iterator[None]:
 
 
 def _read(path_or_name: str | os.PathLike[str]) -> tuple[str, Document, str]:
-    path = _find(os.fspath(path_or_name))
     try:
+        path = _find(os.fspath(path_or_name))
         with path.open("rb") as stream:
             data = stream.read(sizes.FILE_BYTES + 1)
     except OSError as error:
-        raise BadInput(f"{path} cannot be read: {error.strerror}.") from None
+        raise BadInput(f"{path_or_name} cannot be read: {error.strerror}.") from None
     if len(data) > sizes.FILE_BYTES:
         raise too_large(str(path))
     text = decode_text(data, str(path))
@@ -105,13 +105,13 @@ def _read(path_or_name: str | os.PathLike[str]) -> tuple[str, Document, str]:
 
 def _find(given: str) -> Path:
     # A folder does not hide an example: a run's folder is often named after its problem.
-    path = os.path.expanduser(given)
-    if os.path.exists(path) and not os.path.isdir(path):
-        return Path(path)
+    path = Path(given).expanduser() if given.startswith("~/") else Path(given)
+    if path.exists() and not path.is_dir():
+        return path
     examples = example_names()
     if name := match(given, examples):
         return resource_folder("config") / f"{name}.yaml"
-    if os.path.isdir(path):
+    if given and path.is_dir():
         raise BadInput(f"{given} is a folder. Give a problem file, or the name of an example.")
     guess = suggest(Path(given).stem, examples)
     raise BadInput(

@@ -12,7 +12,7 @@ from robust_ampc_ros.problem import sizes, values
 from robust_ampc_ros.problem.faults import Fault, fold, match, show, suggest
 
 Numbers = Annotated[Any, PlainValidator(values.numbers)]
-Word = Annotated[str, PlainValidator(lambda value: values.word(value))]
+Word = Annotated[str, PlainValidator(values.word)]
 Words = Annotated[list[str], PlainValidator(values.words)]
 Listed = BeforeValidator(values.as_list)
 

@@ -3,6 +3,7 @@
 import codecs
 import io
 from os import PathLike
+from pathlib import Path
 from typing import TextIO
 
 from robust_ampc_ros.errors import BadInput
@@ -25,7 +26,7 @@ def decode_text(data: bytes, place: str) -> str:
 def open_text(path: str | PathLike[str]) -> TextIO:
     """Open a file as a stream of text with plain newlines. Reading never fails to decode."""
     try:
-        stream = open(path, "rb")  # noqa: SIM115 - the caller closes it
+        stream = Path(path).open("rb")  # noqa: SIM115 - the caller closes it
     except OSError as error:
         raise BadInput(f"{path} cannot be read: {error.strerror}.") from None
     try:
