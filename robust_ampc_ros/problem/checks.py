@@ -14,6 +14,7 @@ from robust_ampc_ros.problem import sizes
 from robust_ampc_ros.problem.building import Draft, build_block, build_model, build_weights
 from robust_ampc_ros.problem.faults import Fault, Key
 from robust_ampc_ros.problem.model import Block, Problem
+from robust_ampc_ros.sets.box import Box
 from robust_ampc_ros.sets.polytope import Polytope
 
 _TOLERANCE = 1e-9
@@ -174,21 +175,16 @@ def _check_known_places(block: Block, draft: Draft, key: Key) -> None:
     """Check that each known point is the argument of some state and input within the limits."""
     both = (draft.state_limits, draft.input_limits)
     limits = Polytope(block_diag(*(p.H for p in both)), np.concatenate([p.h for p in both]))
-    lower, upper = np.hstack([np.array(p.bounding_box) for p in both])
-    slanted = len(limits.slanted().h) > 0
-    for i, point in enumerate(block.known_at):
-        centre, scale = (lower + upper) / 2, (upper - lower) / 2
-        centre[list(block.arguments)] = point
-        inside = bool(((lower <= centre) & (centre <= upper)).all())
-        if inside and slanted and not limits.contains(centre):
-            scale[list(block.arguments)] *= _TOLERANCE
-            free = np.ones(len(scale), dtype=bool)
-            free[list(block.arguments)] = False
-            room = limits.h - limits.H @ centre + np.abs(limits.H) @ (scale * ~free)
-            fixed = ~limits.H[:, free].any(axis=1)
-            rest = Polytope(limits.H[~fixed][:, free], room[~fixed])
-            inside = (room[fixed] >= 0).all() and not (free.any() and rest.is_empty())
-        if not inside:
+    box = Box(*np.hstack([np.array(p.bounding_box) for p in both]))
+    arguments = list(block.arguments)
+    for i, at in enumerate(block.known_at):
+        point, spare = box.centre, np.zeros(len(box.lower))
+        point[arguments], spare[arguments] = at, _TOLERANCE * box.radius[arguments]
+        # What each row leaves to the other coordinates, counted from the middle of their range.
+        others = Polytope(
+            limits.H * (spare == 0), limits.h - limits.H @ point + abs(limits.H) @ spare
+        )
+        if not box.contains(Box(point, point)) or ((others.h < 0).any() and others.is_empty()):
             cause = "lies outside the limits, where the Lipschitz constant is not promised."
             raise Fault((*key, i, "at"), f"{cause} Delete the point, or widen the limits.")
 

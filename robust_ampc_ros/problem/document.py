@@ -56,8 +56,9 @@ def read_document(text: str, place: str) -> Document:
     if len(text) > sizes.FILE_BYTES:
         raise too_large(place)
     text = text.translate(_TYPOGRAPHY).replace("\r\n", "\n").replace("\r", "\n")
+    # The parser takes no tab, not even where it cannot be indentation.
     text = re.sub(r"(?<=\S)[ \t]+", lambda gap: " " * len(gap[0]), text)
-    text = re.sub(r"(?m)^[ \t]+(?=#|$)", "", text)
+    text = re.sub(r"(?m)^(?:[ \t]+(?=#|$)|```\w* *$)", "", text)  # and fences copied from a page
     builder = _Builder(place, YAML(typ="safe", pure=True).parse(text))
     try:
         return Document(place, builder.document(), builder.lines)

@@ -72,6 +72,7 @@ def test_continuous_model_is_sampled_with_a_held_input():
         ("dt: 0.05", "DT:\t5e-2"),
         ("dt: 0.05", "dt:\xa0'.05'"),
         ("dt: 0.05", "---\ndt: +0.05"),
+        ("dt: 0.05", "```yaml\n\t# pasted\ndt: 0.05"),
         ("horizon: 15", "Horizon: 15.0"),
         ("inputs: [torque]", "inputs: torque"),
         ("lower: [-6], upper: [6]", "lower: \u22126, upper: 6"),
