@@ -132,7 +132,7 @@ class Pairer:
             last = other.last
             self._clear(other)
             if self._timing is not Timing.ARRIVAL:
-                self._fence, other.last = (other, newest), last
+                self._fence, other.last = (other, newest + self._period // 2), last
         self._clear(line)
         self._accounted = -math.inf
 

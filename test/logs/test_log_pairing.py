@@ -1,0 +1,167 @@
+"""States and inputs carry the number of their step, so a false sample shows at once."""
+
+import math
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from robust_ampc_ros.logs import pairing
+from robust_ampc_ros.logs.pairing import Pairer, Timing
+
+DT = 20_000_000
+AHEAD = 10**15  # The receiver's clock, against the rig's.
+timings = pytest.mark.parametrize("timing", Timing)
+
+
+def traffic(count, timing, stamp=lambda k: k * DT, latency=lambda k: 0):
+    """Return the two streams of a loop in which each input follows its state by 1 ms."""
+    states, inputs = [], []
+    for k in range(count):
+        received = AHEAD + k * DT + latency(k)
+        times = {Timing.ANSWER: stamp(k), Timing.STAMP: stamp(k) + 10**6}
+        states.append((stamp(k), (k,), received))
+        inputs.append((times.get(timing, received + 10**6), (k,), timing))
+    return states, inputs
+
+
+def pair(states, inputs, delay=0, seed=None, burst=5):
+    """Feed the streams in turn, or in random bursts."""
+    pairer, samples = Pairer(DT / 1e9, delay), []
+    rng = np.random.default_rng(seed)
+    queues = [(list(states), pairer.add_state), (list(inputs), pairer.add_input)]
+    while any(queue for queue, _ in queues):
+        for queue, add in queues:
+            count = 1 if seed is None else rng.integers(burst)
+            samples += [sample for item in queue[:count] for sample in add(*item)]
+            del queue[:count]
+    return samples + pairer.finish(), pairer
+
+
+def steps(states, inputs, delay=0, **order):
+    """Return the steps that gave a sample, having checked that each sample is true."""
+    samples, _ = pair(states, inputs, delay, **order)
+    for sample in samples:
+        assert (sample.u[0] + delay, sample.x_next[0] - 1) == (sample.x[0], sample.x[0])
+    found = [int(sample.x[0]) for sample in samples]
+    assert len(set(found)) == len(found)
+    return found
+
+
+@timings
+@pytest.mark.parametrize("delay", [0, 1, 3])
+def test_jittery_traffic_gives_every_sample_in_any_order(timing, delay):
+    jitter = np.random.default_rng(0).integers(-DT // 50, DT // 50, 400).tolist()
+    streams = traffic(400, timing, lambda k: k * DT + jitter[k], lambda k: jitter[-k])
+    for order in ({}, {"seed": 1}, {"seed": 2, "burst": 300}):
+        assert steps(*streams, delay, **order) == list(range(delay, 399))
+
+
+@timings
+@pytest.mark.parametrize("delay", [0, 2])
+def test_lost_messages_cost_exactly_the_samples_that_need_them(timing, delay):
+    kept = np.random.default_rng(3).random((2, 600)) > 0.2
+    states, inputs = (
+        [item for item, keep in zip(stream, mask, strict=True) if keep]
+        for stream, mask in zip(traffic(600, timing), kept, strict=True)
+    )
+    whole = [
+        k for k in range(delay, 599) if kept[0, k - delay : k + 2].all() and kept[1, k - delay]
+    ]
+    assert steps(states, inputs, delay) == steps(states, inputs, delay, seed=4) == whole
+
+
+@timings
+@pytest.mark.parametrize("jump", [-500, -7, -2, -1, -0.4, 0.3, 0.6, 1, 40])
+@pytest.mark.parametrize("delay", [0, 1])
+def test_a_jump_of_the_clock_gives_no_false_sample(timing, jump, delay):
+    streams = traffic(90, timing, lambda k: round((1000 + k + jump * (k >= 30)) * DT))
+    for seed in (None, *range(12)):
+        found = steps(*streams, delay, seed=seed, burst=9)
+        assert 29 not in found
+        assert set(range(70, 89)) <= set(found)
+
+
+@timings
+def test_duplicates_cost_nothing_and_disorder_little(timing):
+    states, inputs = traffic(60, timing)
+    assert steps([*states[:10], *states[9:]], inputs) == list(range(59))
+    states[20], states[21] = states[21], states[20]
+    assert len(steps(states, inputs)) >= 53
+
+
+@pytest.mark.parametrize("delay", [0, 2])
+def test_a_second_answer_spoils_its_step_and_the_next(delay):
+    states, inputs = traffic(20, Timing.ANSWER)
+    inputs.insert(6, inputs[5])
+    spoiled = {5 + delay, 6 + delay}
+    assert steps(states, inputs, delay, seed=0) == sorted(set(range(delay, 19)) - spoiled)
+    assert pair(states, inputs, delay)[1].dropped == {pairing.TWICE: 2}
+
+
+def test_a_watchdog_input_spoils_the_steps_that_it_touches():
+    states, inputs = traffic(20, Timing.ANSWER)
+    inputs.insert(6, (round(6.5 * DT), (-1,), Timing.ANSWER, True))
+    inputs.insert(13, (round(11.9 * DT), (-1,), Timing.ANSWER, True))
+    assert steps(states, inputs) == sorted(set(range(19)) - {6, 7, 11})
+
+
+@pytest.mark.parametrize("lateness", [0.3, 0.6, 0.9])
+def test_an_input_that_is_late_or_answers_a_late_state_gives_no_sample(lateness):
+    late = round(lateness * DT)
+    states, inputs = traffic(30, Timing.ARRIVAL, latency=lambda k: late * (k == 15))
+    assert steps(states, inputs) == sorted(set(range(29)) - {15})
+    assert steps(traffic(30, Timing.ARRIVAL)[0], inputs) == sorted(set(range(29)) - {15})
+
+
+@pytest.mark.parametrize("rate", [0.99, 1.01])
+def test_unstamped_inputs_follow_a_rig_whose_clock_drifts(rate):
+    streams = traffic(1000, Timing.ARRIVAL, latency=lambda k: round((rate - 1) * k * DT))
+    assert steps(*streams) == list(range(999))
+
+
+@timings
+def test_a_fast_sensor_gives_the_states_at_which_the_input_changed(timing):
+    _, inputs = traffic(30, timing)
+    states = [(j * DT // 4, (j / 4,), AHEAD + j * DT // 4) for j in range(-2, 117)]
+    assert steps(states, inputs) == steps(states, inputs, seed=0) == list(range(29))
+
+
+@pytest.mark.parametrize("spacing", [(0.15, 0.15), (0.4, 0.62), (0.85, 1.2)])
+def test_fast_or_uneven_data_is_exact_for_an_integrator_and_stops_at_a_gap(spacing):
+    rng = np.random.default_rng(5)
+    times = np.cumsum(np.round(rng.uniform(*spacing, 500) * DT)).astype(int)
+    u = rng.uniform(-1, 1, 500)
+    x = np.append(0, np.cumsum(u[:-1] * np.diff(times) / DT))
+    kept = [k for k in range(500) if k not in (250, 251)]
+    states = [(int(times[k]), (x[k], times[k] / DT)) for k in kept]
+    inputs = [(int(times[k]), (u[k],), Timing.STAMP) for k in kept]
+    samples, _ = pair(states, inputs)
+    assert len(samples) > 0.75 * times[-1] / DT
+    assert [s.time for s in samples] == [s.time for s in pair(states, inputs, seed=1)[0]]
+    for sample in samples:
+        change, duration = sample.x_next - sample.x
+        assert not times[249] - 0.95 * DT < sample.time < times[252]
+        assert duration == pytest.approx(1, abs=0.05 if spacing[1] > 1 else 1e-3)
+        assert change == pytest.approx(sample.u[0], abs=0.1 if spacing[1] > 1 else 1e-3)
+
+
+def test_every_interval_is_used_or_counted():
+    states, inputs = traffic(50, Timing.STAMP)
+    inputs[30] = (inputs[30][0], (math.nan,), Timing.STAMP)
+    samples, pairer = pair(states, inputs[:10] + inputs[15:45])
+    assert pairer.dropped == {pairing.NO_INPUT: 9, pairing.BAD_INPUT: 1}
+    assert pairer.samples == len(samples) == 39
+
+
+@pytest.mark.parametrize("silent", ["states", "inputs"])
+def test_memory_is_bounded_while_one_stream_is_silent(silent):
+    pairer, sizes = Pairer(DT / 1e9), []
+    add = pairer.add_input if silent == "states" else pairer.add_state
+    tracemalloc.start()
+    for k in range(6000):
+        add(k * DT, (k,))
+        if k in (999, 5999):
+            sizes.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert sizes[1] < 1.5 * sizes[0]
