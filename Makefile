@@ -4,10 +4,6 @@
 PYTHON ?= python3
 
 VENV := .venv$(if $(filter jazzy none,$(ROS_DISTRO)),-$(ROS_DISTRO))
-ROS_EXTRA := ros,
-ifeq ($(ROS_DISTRO),none)
-ROS_EXTRA :=
-endif
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 
@@ -22,41 +18,56 @@ endif
 demo: install
 	$(BIN)/robust-ampc demo
 
+# In CI, a build without the messages must not pass by skipping the graph tests.
 test: lint
+ifdef CI
+	$(BIN)/python -c "import rclpy, robust_ampc_ros.msg"
+endif
 	$(BIN)/python -m pytest
 
 lint:
-	@+$(call set-up,test)
+	@$(call set-up,$(VENV),test)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The packages that it compares with bring Jupyter and Qt along, so they get a venv to themselves.
 benchmark:
-	@+$(call set-up,benchmark)
-	$(BIN)/python -m benchmarks
+	@$(call set-up,$(VENV)-benchmark,benchmark)
+	$(VENV)-benchmark/bin/python -m benchmarks
 
 install:
-	@+$(call set-up,mujoco)
+	@$(call set-up,$(VENV),)
 
-# Install with `[ros]` and the extra $(1), one caller at a time.
-set-up = mkdir -p $(VENV) && \
-	$(if $(shell command -v flock),flock $(VENV)/.lock) $(MAKE) --silent $(VENV)/.installed-$(1)
+# Install into the venv $(1), with the extra $(2) if any, one caller at a time.
+set-up = mkdir -p $(1) && $(if $(shell command -v flock),flock $(1)/.lock) \
+	$(MAKE) --silent VENV=$(1) EXTRA=$(2) $(1)/.installed$(2)
+
+# Lists what the messages are built with. While it is empty, because they cannot be, ask again.
+TOOLS := $(VENV)/.tools
+.PHONY: $(if $(shell cat $(TOOLS) 2>/dev/null),,$(TOOLS))
+
+REQUIRE_PYTHON := import sys; sys.version_info >= (3, 11) or \
+	sys.exit('This needs Python 3.11 or newer. Name one, as in: make demo PYTHON=python3.11')
+
+$(TOOLS): setup.py
+	echo "Setting up $(VENV)"
+	test -x $(BIN)/pip || $(PYTHON) -c "$(REQUIRE_PYTHON)"
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(PIP) "setuptools>=77"
+	$(BIN)/python -B -c "import setup; print(*setup.build_requirements(), end='')" > $@.new
+	test ! -s $@.new || $(PIP) $$(cat $@.new)
+	mv $@.new $@
 
 # The install is editable, but for these. The folders are listed so that a removal counts too.
 COPIED := CMakeLists.txt package.xml \
 	$(shell find cmake config launch msg srv -name __pycache__ -prune -o -print)
 
-$(VENV)/.tools: setup.py
-	echo "Setting up $(VENV)"
-	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(PIP) "setuptools>=77"
-	$(PIP) setuptools $$($(BIN)/python -c "import setup; print(*setup.build_requirements())")
-	touch $@
-
 # The stamp dates from the start, so that an edit made during the build is not missed.
-$(VENV)/.installed-%: $(VENV)/.tools pyproject.toml $(COPIED)
-	echo "Installing into $(VENV); building the messages takes about a minute"
+$(VENV)/.installed$(EXTRA): $(TOOLS) pyproject.toml $(COPIED)
+	echo "Installing into $(VENV); the first time takes a few minutes"
 	touch $@.new
-	ROBUST_AMPC_BUILD_DIR=$(VENV)/build $(PIP) --no-build-isolation --editable ".[$(ROS_EXTRA)$*]"
-	mv $@.new $@
+	extras=$$(echo $$(test -s $(TOOLS) && echo ros) $(EXTRA) | tr " " ,) && \
+		ROBUST_AMPC_BUILD_DIR=$(VENV)/build $(PIP) --no-build-isolation --editable ".[$$extras]"
+	touch -r $@.new $@ $(VENV)/.installed && rm $@.new

@@ -11,7 +11,6 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-from functools import cache
 from importlib import import_module
 from pathlib import Path
 
@@ -46,11 +45,12 @@ EXTRAS = {
         "hypothesis",
         "import-linter>=2.5",
         "mujoco>=3.2",
-        "mypy",
+        "mypy~=2.5.0",
         "pytest>=8",
         "pytest-timeout",
         "pytest-xdist",
-        "ruff",
+        "ruff~=0.17.8",
+        "setuptools>=77",
     ],
     "benchmark": ["ampyc", "do-mpc"],
 }
@@ -67,7 +67,6 @@ def compiles(compiler: str, language: str) -> bool:
     return True
 
 
-@cache
 def obstacle() -> str:
     """Return why the messages cannot be built here, or "" if they can."""
     if os.environ.get("ROS_DISTRO") == "none":
@@ -84,19 +83,19 @@ def obstacle() -> str:
 
 
 def build_requirements() -> list[str]:
-    """Return what the messages are built with. The Makefile installs the same list."""
-    if obstacle():
+    """Return what the messages are built with, or nothing if they cannot be. Make uses it too."""
+    if reason := obstacle():
+        print(f"The ROS messages and nodes are left out: {reason}.", file=sys.stderr)
         return []
-    generators = ros_wheels(
-        "ament-cmake",
-        "ament-cmake-include-directories",
-        "ament-cmake-ros" if DISTRO == "jazzy" else "ament-cmake-ros-core",
-        "ament-package",
-        "rosidl-core-generators",
-        "rosidl-default-generators",
-        "std-msgs",
-    )
-    return ["catkin-pkg", "cmake>=3.22", "ninja", "numpy>=2", *generators]
+    generators = ros_wheels("rosidl-core-generators", "rosidl-default-generators", "std-msgs")
+    # The wheels leave the dependencies of their CMake files undeclared.
+    ament = ros_wheels("ament-cmake", "ament-cmake-include-directories", "ament-package")
+    if DISTRO == "jazzy":
+        ament += ros_wheels("ament-cmake-gmock", "ament-cmake-gtest", "ament-cmake-pytest")
+        ament += ros_wheels("ament-cmake-ros", "fastrtps-cmake-module", "python-cmake-module")
+    else:
+        ament += ros_wheels("ament-cmake-ros-core")
+    return ["catkin-pkg", "cmake>=3.22", "ninja", "numpy>=2", *generators, *ament]
 
 
 def run_cmake(build: Path, stage: Path) -> None:
@@ -153,7 +152,6 @@ class InstallRosTree(Command):
 
     def initialize_options(self) -> None:
         self.install_dir = None
-        self.root = None
 
     def finalize_options(self) -> None:
         self.set_undefined_options("install", ("install_data", "install_dir"))
@@ -176,20 +174,19 @@ class RosDistribution(Distribution):
     def has_ext_modules(self) -> bool:
         return True
 
-    def has_data(self) -> bool:
-        """An editable install asks this, and not `has_data_files`, before it installs data."""
+    def has_data_files(self) -> bool:
         return True
+
+    has_data = has_data_files  # The name under which an editable install asks.
 
 
 if __name__ == "__main__":
-    if obstacle():
-        print(f"The ROS messages and nodes are left out: {obstacle()}.", file=sys.stderr)
-        setup(extras_require=EXTRAS, data_files=resources())
-    else:
+    if requirements := build_requirements():
         setup(
             extras_require=EXTRAS,
-            data_files=resources(),
-            setup_requires=build_requirements(),
+            setup_requires=requirements,
             distclass=RosDistribution,
             cmdclass={"install_data": InstallRosTree},
         )
+    else:
+        setup(extras_require=EXTRAS, data_files=resources())
