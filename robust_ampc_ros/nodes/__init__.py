@@ -1,1 +1,1 @@
-"""The ROS 2 nodes: the only code that imports rclpy."""
+"""The ROS 2 nodes. Their callbacks translate and delegate; only this folder imports rclpy."""

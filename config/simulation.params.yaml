@@ -1,0 +1,14 @@
+# The nodes of simulation.launch.py and of `robust-ampc demo`. See docs/ros.md for all parameters.
+/**:
+  ros__parameters:
+    use_sim_time: true # lockstep on /clock, as fast as the nodes can; false runs in real time
+    map_topics: false # random inputs must never reach the topics of a rig
+
+/**/mpc:
+  ros__parameters:
+    allow_excitation: true
+    wait_for: [estimator, plant, recorder]
+
+/**/plant:
+  ros__parameters:
+    wait_for: [estimator, mpc, recorder]

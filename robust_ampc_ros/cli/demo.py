@@ -1,0 +1,105 @@
+"""`robust-ampc demo`."""
+
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from robust_ampc_ros.cli.common import JsonOption, OutputOption, PlantOption, ProblemArgument, note
+from robust_ampc_ros.cli.results import finish
+from robust_ampc_ros.errors import RobustAmpcError
+from robust_ampc_ros.nodes.processes import (
+    Processes,
+    interruption,
+    node_command,
+    private_network,
+    require_ros,
+)
+from robust_ampc_ros.resources import resource_folder
+
+if TYPE_CHECKING:
+    from robust_ampc_ros.problem.model import Problem
+
+Commands = Mapping[str, Sequence[str]]
+
+
+def demo(
+    problem: ProblemArgument = "paper",
+    plant: PlantOption = None,
+    steps: Annotated[
+        int | None,
+        typer.Option(min=1, max=10**9, help="Steps of control, in place of simulation.steps."),
+    ] = None,
+    output: OutputOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Learn and control a simulated plant, with the nodes as processes over DDS."""
+    from robust_ampc_ros.logs.run_folder import new_run_folder
+    from robust_ampc_ros.problem.loading import load_problem
+
+    loaded = load_problem(problem)
+    require_ros()
+    _check_plant(loaded, plant)
+    folder = new_run_folder(output, loaded.name)
+    own = {"plant": {"plant": plant or "", "steps": steps or 0}}
+    commands = _commands(problem, folder, "simulation.params.yaml", own)
+    finish(folder, as_json, interrupted=_play(commands, folder))
+
+
+def _check_plant(problem: "Problem", spec: str | None) -> None:
+    from robust_ampc_ros.plants.catalogue import find_plant
+    from robust_ampc_ros.plants.simulation import SimulatedPlant
+
+    with redirect_stdout(sys.stderr):  # what a user's plant prints must not end up in the JSON
+        SimulatedPlant(problem, find_plant(problem, spec)).check()
+
+
+def _commands(
+    problem: str, folder: Path, params: str, own: Mapping[str, Mapping[str, object]]
+) -> dict[str, list[str]]:
+    """Return the command lines of the controller's nodes, and of any others that `own` names."""
+    nodes: dict[str, Mapping[str, object]] = {
+        "recorder": {"output": str(folder.absolute()), "summarise": False},
+        "terminal_set": {},
+        "estimator": {},
+        "mpc": {},
+    }
+    files = [resource_folder("config") / params]
+    return {
+        name: node_command(f"{name}_node", {"problem": problem, **parameters}, files)
+        for name, parameters in (nodes | dict(own)).items()
+    }
+
+
+def _play(commands: Commands, folder: Path) -> bool:
+    """Run the processes until the last one ends by itself. Return whether Ctrl-C came first."""
+    with (
+        private_network() as environment,
+        interruption() as interrupted,
+        Processes(environment, _show) as processes,
+    ):
+        note(f"Starting the nodes, on loopback with ROS_DOMAIN_ID={environment['ROS_DOMAIN_ID']}.")
+        for name, command in commands.items():
+            processes.start(name, command)
+        while not (ended := processes.ended()) and not interrupted.wait(0.05):
+            pass
+    ended |= {name: code for name, code in processes.ended().items() if code == 2}
+    if 2 in ended.values():  # that node has said why
+        raise typer.Exit(2)
+    if failed := [name for name, code in ended.items() if code or name != list(commands)[-1]]:
+        raise RobustAmpcError(
+            f"The {failed[0]} node ended early, with status {ended[failed[0]]}. "
+            f"What was recorded is in {folder}."
+        )
+    if not ended and not any(folder.glob("bag/*")):
+        raise KeyboardInterrupt
+    return not ended
+
+
+def _show(name: str, line: str) -> None:
+    progress = re.fullmatch(r"\[INFO\] (.*)", line)
+    note(progress[1] if progress else f"{name}: {line}")

@@ -1,0 +1,128 @@
+"""`robust-ampc run`."""
+
+import os
+import re
+import time
+from pathlib import Path
+from threading import Event
+from typing import Annotated, Any
+
+import typer
+
+from robust_ampc_ros.cli.common import JsonOption, ProblemArgument, note
+from robust_ampc_ros.cli.results import finish
+from robust_ampc_ros.errors import BadInput
+from robust_ampc_ros.nodes.parameters import NODES
+from robust_ampc_ros.nodes.processes import Processes, interruption, node_command, require_ros
+from robust_ampc_ros.resources import resource_folder
+
+CONTROLLER = ("terminal_set", "estimator", "mpc")
+START_SECONDS = 30.0
+
+
+def run(
+    problem: ProblemArgument,
+    envelope: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Load what was learned from this file, and save it there."
+        ),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FOLDER", help="Record the run in this folder."),
+    ] = None,
+    namespace: Annotated[str, typer.Option(metavar="NAME", help="The nodes' namespace.")] = "",
+    param: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--param", "-p", metavar="NAME=VALUE", help="Set a node parameter. May be repeated."
+        ),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Control a rig until Ctrl-C: the three nodes, each restarted if it dies."""
+    from robust_ampc_ros.logs.envelope_file import load_or_start, save_envelope
+    from robust_ampc_ros.logs.run_folder import new_run_folder
+    from robust_ampc_ros.problem.loading import load_problem
+
+    loaded = load_problem(problem)
+    parameters = _parameters(param or [])
+    if not re.fullmatch(r"/?([A-Za-z_]\w*(/[A-Za-z_]\w*)*/?)?", namespace, re.ASCII):
+        raise BadInput(f"{namespace!r} is no ROS namespace. Use letters, digits, _ and /.")
+    require_ros()
+    if envelope is not None:
+        learned = load_or_start(envelope, loaded)
+        if not envelope.exists():  # better to hear now that it cannot be written
+            save_envelope(envelope, learned)
+        parameters["estimator"]["envelope"] = str(envelope.absolute())
+    folder = new_run_folder(output, loaded.name) if output or as_json else None
+    if folder is not None:
+        recorder = {"output": str(folder.absolute()), "summarise": False}
+        parameters = {"recorder": recorder | _common(parameters["mpc"]), **parameters}
+
+    files = [resource_folder("config") / "controller.params.yaml"]
+    with interruption() as stop, Processes(os.environ, _show) as processes:
+        for name, own in parameters.items():
+            command = node_command(f"{name}_node", {"problem": problem, **own}, files, namespace)
+            processes.start(name, command)
+        note("Running. Ctrl-C ends it.")
+        _supervise(processes, stop)
+    if 2 in processes.ended().values():  # that node has said why
+        raise typer.Exit(2)
+    if folder is not None and any(folder.glob("bag/*")):
+        finish(folder, as_json)
+
+
+def _supervise(processes: Processes, stop: Event) -> None:
+    """Restart the controller's nodes. Only one that refuses its input at the start ends the run."""
+    began, lost = time.monotonic(), set()
+    while not stop.wait(0.05):
+        for name, code in processes.ended().items():
+            if (
+                code == 2
+                and not processes.restarts(name)
+                and time.monotonic() - began < START_SECONDS
+            ):
+                return
+            if name in CONTROLLER and processes.may_restart(name):
+                note(f"The {name} node ended with status {code}. Restarting it.")
+                processes.restart(name)
+            elif name not in (*CONTROLLER, *lost):
+                note(f"The {name} node ended with status {code}. Control goes on without it.")
+                lost.add(name)
+
+
+def _parameters(assignments: list[str]) -> dict[str, dict[str, Any]]:
+    """Return each node's share of NAME=VALUE pairs, checked against its declarations."""
+    from ruamel.yaml import YAML, YAMLError
+
+    from robust_ampc_ros.nodes.parameters import Rule
+    from robust_ampc_ros.problem.faults import suggest
+
+    clock = {"use_sim_time": Rule("Take the time from /clock.", bool)}
+    rules = {node: {**NODES[node].rules(), **clock} for node in CONTROLLER}
+    known = sorted({name for each in rules.values() for name in each} - {"problem"})
+    parameters: dict[str, dict[str, Any]] = {node: {} for node in CONTROLLER}
+    for assignment in assignments:
+        if not (parts := re.fullmatch(r"\s*(\w+)\s*:?=(.*)", assignment, re.DOTALL)):
+            raise BadInput(f"--param {assignment} must be NAME=VALUE, such as mode=explore.")
+        name, text = parts.groups()
+        if name not in known:
+            raise BadInput(f"--param: no node has a parameter {name}. {suggest(name, known)}")
+        for node in (node for node in CONTROLLER if name in rules[node]):
+            rule = rules[node][name]
+            try:
+                value = text if rule.kind is str and not rule.many else YAML(typ="safe").load(text)
+            except (YAMLError, ValueError):
+                raise BadInput(f"--param {name}: cannot read {text!r}. A list is [1, 2].") from None
+            parameters[node][name] = rule.check(name, value)
+    return parameters
+
+
+def _common(parameters: dict[str, Any]) -> dict[str, Any]:
+    return {key: parameters[key] for key in ("use_sim_time", "map_topics") if key in parameters}
+
+
+def _show(name: str, line: str) -> None:
+    note(f"{name}: {line}")

@@ -1,0 +1,182 @@
+"""Subscriptions that are read directly, in batches, instead of through an executor.
+
+rclpy's executor rebuilds a wait set of every service, event and subscription of a node twice per
+message, which costs more than a control step. Here only the urgent subscriptions are waited on,
+as in `rclpy.wait_for_message`, and all that has arrived is delivered in one pass.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from functools import partial
+from typing import Any, NamedTuple
+
+from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.event_handler import SubscriptionEventCallbacks
+from rclpy.exceptions import InvalidTopicNameException
+from rclpy.impl.implementation_singleton import rclpy_implementation
+from rclpy.qos import DurabilityPolicy, QoSPolicyKind, qos_policy_name_from_kind
+from rosgraph_msgs.msg import Clock
+
+from robust_ampc_ros.errors import BadInput
+from robust_ampc_ros.nodes.wire import stream, to_nanoseconds
+
+
+class Priority(Enum):
+    URGENT = "wakes the node, and is delivered before it acts"
+    PROMPT = "is delivered before the node acts"
+    BULK = "is delivered after the node has acted"
+
+
+class Arrival(NamedTuple):
+    """When a message was sent (the same for all who get it) and received, in nanoseconds.
+
+    On simulated time, both are the last time on `/clock` before it. `source` is always
+    the sender's wall clock.
+    """
+
+    sent: int
+    received: int
+    source: int
+
+
+@dataclass(eq=False)
+class Listener:
+    kind: Any
+    topic: str
+    callback: Callable[[Any, Arrival], None]
+    qos: Any
+    priority: Priority = Priority.PROMPT
+    raw: bool = False
+    on_publisher: Callable[[], None] | None = None
+    optional: bool = False  # a second ear on a topic, which need not fit every publisher
+    subscription: Any = None
+
+    @property
+    def publishers(self) -> int:
+        return self.subscription.get_publisher_count()
+
+
+class _Unattended(ReentrantCallbackGroup):
+    def can_execute(self, entity: object) -> bool:
+        return False
+
+
+class Inbox:
+    """The listeners of one node. `complain(key, text)` hears of publishers that cannot be read."""
+
+    def __init__(self, node: Any, complain: Callable[[str, str], None]) -> None:
+        self._node = node
+        self._complain = complain
+        self._listeners: list[Listener] = []
+        self._wait_set: Any = None
+        self._urgent: list[Any] = []
+        self.simulated_time: int | None = None
+
+    @property
+    def can_wait(self) -> bool:
+        return bool(self._urgent)
+
+    def follow_clock(self, priority: Priority) -> None:
+        """Take the time from `/clock`, in order with the other messages."""
+        self.simulated_time = 0
+        for subscription in self._node.subscriptions:  # rclpy's own would wake the executor
+            subscription.callback_group = _Unattended()
+        self.add(Listener(Clock, "/clock", self._on_clock, stream(reliable=False), priority))
+
+    def add(self, listener: Listener) -> Listener:
+        events = SubscriptionEventCallbacks(incompatible_qos=partial(self._on_misfit, listener))
+        if listener.on_publisher:
+            events.matched = partial(self._on_matched, listener.on_publisher)
+        try:
+            listener.subscription = self._node.create_subscription(
+                listener.kind, listener.topic, print, listener.qos, event_callbacks=events
+            )
+        except InvalidTopicNameException as error:
+            raise BadInput(f"{error}\nCorrect the name under `topics`.") from None
+        # Its events stay with the executor, as they keep the group that it was created in.
+        listener.subscription.callback_group = _Unattended()
+        self._listeners.append(listener)
+        self._prepare()
+        return listener
+
+    def remove(self, listener: Listener) -> None:
+        self._listeners.remove(listener)
+        self._prepare()
+        self._node.destroy_subscription(listener.subscription)
+
+    def clear(self) -> None:
+        for listener in list(self._listeners):
+            self.remove(listener)
+        self.simulated_time = None
+
+    def wait(self, seconds: float) -> None:
+        """Sleep until an urgent message is there, for `seconds` at most."""
+        self._wait_set.clear_entities()
+        for handle in self._urgent:
+            self._wait_set.add_subscription(handle)
+        self._wait_set.wait(max(0, int(seconds * 1e9)))
+
+    def deliver(self, bulk: bool = False) -> int:
+        """Call back for every waiting message, in the order of arrival, and return their number."""
+        mail = [
+            (info["received_timestamp"], info["source_timestamp"], listener, message)
+            for listener in self._listeners
+            if (listener.priority is Priority.BULK) == bulk
+            for message, info in self._take(listener)
+        ]
+        mail.sort(key=lambda each: each[0])
+        for received, sent, listener, message in mail:
+            now = self.simulated_time
+            times = (sent, received or sent) if now is None else (now, now)
+            listener.callback(message, Arrival(*times, sent))
+        return len(mail)
+
+    def discard(self) -> None:
+        """Drop what streams in. Latched messages stay until they are delivered."""
+        for listener in self._listeners:
+            if listener.qos.durability != DurabilityPolicy.TRANSIENT_LOCAL:
+                taken = self._take(listener)
+                if taken and listener.kind is Clock:
+                    self.simulated_time = to_nanoseconds(taken[-1][0].clock)
+
+    @staticmethod
+    def _take(listener: Listener) -> list[tuple[Any, Any]]:
+        take, taken = listener.subscription.handle.take_message, []
+        while item := take(listener.kind, listener.raw):
+            taken.append(item)
+            if len(taken) >= listener.qos.depth:  # a flood must not hold the node here
+                break
+        return taken
+
+    def _prepare(self) -> None:
+        urgent = [each for each in self._listeners if each.priority is Priority.URGENT]
+        self._urgent = [each.subscription.handle for each in urgent]
+        self._wait_set = None
+        if urgent:
+            context = self._node.context.handle
+            self._wait_set = rclpy_implementation.WaitSet(len(urgent), 0, 0, 0, 0, 0, context)
+
+    def _on_clock(self, message: Any, _: Arrival) -> None:
+        self.simulated_time = to_nanoseconds(message.clock)
+
+    @staticmethod
+    def _on_matched(callback: Callable[[], None], event: Any) -> None:
+        if event.total_count_change > 0:
+            callback()
+
+    def _on_misfit(self, listener: Listener, event: Any) -> None:
+        if listener not in self._listeners:
+            return
+        streamed = listener.qos.durability != DurabilityPolicy.TRANSIENT_LOCAL
+        if streamed and event.last_policy_kind == QoSPolicyKind.RELIABILITY:
+            self.remove(listener)
+            listener.qos = stream(listener.qos.depth, reliable=False)
+            self.add(listener)
+        elif not listener.optional:
+            policy = qos_policy_name_from_kind(event.last_policy_kind)
+            self._complain(
+                f"qos {listener.topic}",
+                f"A publisher of {listener.subscription.topic_name} has an incompatible QoS "
+                f"({policy}), so nothing arrives from it. Make it reliable and transient local.",
+            )

@@ -1,0 +1,92 @@
+"""The recorder node: writes the run's bag, with every topic under its name without namespace."""
+
+import sys
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.serialization import serialize_message
+
+from robust_ampc_ros.logs.recording import FLUSH_SECONDS, LATCHED, RUN_TOPICS, Recording
+from robust_ampc_ros.logs.run_folder import BAG, new_run_folder
+from robust_ampc_ros.logs.traffic import input_map, state_maps
+from robust_ampc_ros.nodes.health import OK, Status
+from robust_ampc_ros.nodes.host import Host, Role, run_node
+from robust_ampc_ros.nodes.inbox import Arrival, Listener
+from robust_ampc_ros.nodes.parameters import RecorderSettings
+from robust_ampc_ros.nodes.wire import latched, message_type, stream
+from robust_ampc_ros.problem.model import Problem
+
+LINGER_SECONDS = 3.0
+
+
+class Recorder(Role[RecorderSettings]):
+    def __init__(self, host: Host, problem: Problem) -> None:
+        super().__init__(host, problem)
+        # The state comes last: a simulation starts when this node is seen to listen to it.
+        own = ("envelope", "bounds", "terminal_set", "reference", "true_state", "plan", "input")
+        topics = {name: RUN_TOPICS[f"/{name}"] for name in own}
+        topics |= {each.name: each.type for each in (input_map(problem), *state_maps(problem))}
+        kinds = {name: message_type(kind) for name, kind in topics.items()}
+        output = Path(self.settings.output).expanduser() if self.settings.output else None
+        self._folder = new_run_folder(output, problem.name)
+        self._recording = Recording(self._folder / BAG)
+        self._start = host.now()
+        self._recording.write("/problem", self._start, {"data": problem.text})
+        self._flushed, self._count = time.monotonic(), 0
+        host.inbox.add(Listener(DiagnosticArray, "/diagnostics", self._on_diagnostics, stream(100)))
+        sensors = {each.name for each in problem.topics.state}
+        self._listeners = {}
+        for name, kind in kinds.items():
+            is_latched = f"/{name}" in LATCHED
+            self._recording.add_topic(name, topics[name], is_latched)
+            qos = stream(reliable=host.simulated or name not in sensors)
+            listener = Listener(kind, name, partial(self._write, name), qos, raw=True)
+            listener.qos = latched(100) if is_latched else qos
+            self._listeners[name] = host.inbox.add(listener)
+        if output is None:
+            host.health.tell(f"Recording to {self._folder}.")
+
+    def chores(self) -> None:
+        if time.monotonic() - self._flushed >= FLUSH_SECONDS:
+            self._flushed = time.monotonic()
+            self._recording.flush()
+
+    def status(self) -> Status:
+        return Status(OK, "Recording.", {"folder": self._folder, "messages": self._count})
+
+    def close(self) -> None:
+        with self._recording:
+            # Nodes that are stopped together with this one still have a last envelope to send.
+            deadline = time.monotonic() + LINGER_SECONDS
+            while self.host.active:
+                over = not self._listeners["envelope"].publishers or time.monotonic() > deadline
+                time.sleep(0.02)
+                self.host.inbox.deliver()
+                if over:
+                    break
+        if self.settings.summarise:
+            from robust_ampc_ros.report.summary import write_results
+            from robust_ampc_ros.report.wording import headline
+
+            summary = write_results(self._folder)
+            verdict = f"{headline(summary)} {summary['reason']}".strip()
+            self.host.health.tell(f"{verdict} The results are in {self._folder}.")
+
+    def _write(self, topic: str, data: bytes, arrival: Arrival) -> None:
+        self._count += 1
+        self._recording.write_serialized(topic, max(arrival.sent, self._start), data)
+
+    def _on_diagnostics(self, message: Any, arrival: Arrival) -> None:
+        if any(each.hardware_id == self.host.get_namespace() for each in message.status):
+            self._write("/diagnostics", serialize_message(message), arrival)
+
+
+def main() -> int:
+    return run_node("recorder", Recorder)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

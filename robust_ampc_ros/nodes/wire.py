@@ -1,0 +1,71 @@
+"""From values to ROS messages and back, and the qualities of service."""
+
+import array
+import importlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from rclpy.duration import Duration
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+from robust_ampc_ros.errors import BadInput
+from robust_ampc_ros.msg import BlockEnvelope
+
+# Two seconds at 500 Hz, with a state and an input for each tick.
+QUEUE = 2000
+
+
+def stream(depth: int = QUEUE, reliable: bool = True) -> QoSProfile:
+    kind = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
+    return QoSProfile(depth=depth, reliability=kind)
+
+
+def latched(depth: int = 1) -> QoSProfile:
+    return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+def await_receipts(publisher: Any, seconds: float = 0.25) -> None:
+    """Wait until all subscribers have what was published. A dead one costs all of `seconds`.
+
+    A latched topic holds only its latest message, and the recorder needs every one.
+    """
+    publisher.wait_for_all_acked(Duration(nanoseconds=round(seconds * 1e9)))
+
+
+def to_message(kind: Any, fields: Mapping[str, Any], stamp_ns: int | None = None) -> Any:
+    """Return a message of `kind`. Arrays are copied as bytes, which rclpy takes unchecked."""
+    message = kind()
+    for name, value in fields.items():
+        if isinstance(value, np.ndarray):
+            code = getattr(message, name).typecode
+            setattr(message, name, array.array(code, value.astype(code, copy=False).tobytes()))
+        elif name == "blocks":
+            message.blocks = [to_message(BlockEnvelope, block) for block in value]
+        else:
+            setattr(message, name, value.item() if isinstance(value, np.generic) else value)
+    if stamp_ns is not None:
+        set_time(message.header.stamp, stamp_ns)
+    return message
+
+
+def set_time(time: Any, nanoseconds: int) -> None:
+    time.sec, time.nanosec = divmod(nanoseconds, 10**9)
+
+
+def to_nanoseconds(time: Any) -> int:
+    return time.sec * 10**9 + time.nanosec
+
+
+def message_type(name: str) -> Any:
+    """Return the installed message class `package/msg/Name`."""
+    package, kind = name.split("/")[0], name.rsplit("/", maxsplit=1)[-1]
+    try:
+        found = getattr(importlib.import_module(f"{package}.msg"), kind)
+        found.get_fields_and_field_types()
+    except (ImportError, AttributeError, ValueError, TypeError):
+        raise BadInput(
+            f"The message type {name}, named under `topics`, is not installed. "
+            f"Check its spelling, or install the package {package}."
+        ) from None
+    return found
