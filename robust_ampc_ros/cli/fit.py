@@ -4,7 +4,7 @@ import os
 import shlex
 import textwrap
 from collections import Counter
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,6 +16,7 @@ from robust_ampc_ros.errors import AssumptionViolated, BadInput, EmptyTerminalSe
 from robust_ampc_ros.learning.fitting import MARGIN
 
 if TYPE_CHECKING:
+    from robust_ampc_ros.learning.envelope import Envelope
     from robust_ampc_ros.learning.fitting.fit import Fit
     from robust_ampc_ros.learning.fitting.samples import SampleStore
     from robust_ampc_ros.problem.loading import Draft
@@ -58,7 +59,8 @@ def fit(
         for reason, count in dropped.most_common():
             note(f"Dropped {count:,}: {reason}.")
         result = fit_problem(draft, store, margin)
-        exists, verdict = _try_out(result.problem, store)
+        envelope = _learn(result.problem, store)
+    result, exists, verdict = _seek_terminal_set(result, envelope)
     commands = _next_commands(output, logs, mapping)
     _write(output, commented_file(result, [verdict, _START_UP]))
     if not as_json:
@@ -93,9 +95,8 @@ def _read(
     return Counter(log.dropped)
 
 
-def _try_out(problem: "Problem", store: "SampleStore") -> tuple[bool, str]:
-    """Learn from the samples as a controller would. Return whether a terminal set exists."""
-    from robust_ampc_ros.control.terminal_design import TerminalDesigner
+def _learn(problem: "Problem", store: "SampleStore") -> "Envelope":
+    """Learn from the samples as a controller would, which tests the given values too."""
     from robust_ampc_ros.learning.envelope import Envelope
 
     envelope = Envelope(problem)
@@ -110,11 +111,22 @@ def _try_out(problem: "Problem", store: "SampleStore") -> tuple[bool, str]:
             error.stated,
             error.needed,
         ) from None
-    try:
-        TerminalDesigner(problem).compute(envelope)
-    except EmptyTerminalSet as error:
-        return False, str(error)
-    return True, "A terminal set exists once these samples are learned."
+    return envelope
+
+
+def _seek_terminal_set(result: "Fit", envelope: "Envelope") -> tuple["Fit", bool, str]:
+    """Return the first alternative with a terminal set, or else `result` and what would help."""
+    from robust_ampc_ros.control.terminal_design import TerminalDesigner
+
+    advice = ""
+    for candidate in chain([result], result.alternatives()):
+        try:
+            TerminalDesigner(candidate.problem).compute(envelope)
+        except EmptyTerminalSet as error:
+            advice = advice or str(error)
+        else:
+            return candidate, True, "A terminal set exists once these samples are learned."
+    return result, False, advice
 
 
 def _next_commands(output: Path, logs: list[Path], columns: dict[str, str]) -> list[str]:

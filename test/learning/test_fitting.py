@@ -230,6 +230,18 @@ def test_an_input_of_few_levels_identifies_the_model(tmp_path, levels):
     assert not fit.poor_inputs
 
 
+def test_an_input_without_effect_is_named(tmp_path):
+    fit = fit_samples(tmp_path, ARM, *scattered(100, plant=lambda x, u: pendulum(x, 0 * u)))
+    assert "no clear effect of torque" in fit.poor_inputs[0]
+
+
+def test_a_sensor_fault_is_refused(tmp_path):
+    x, u, x_next = scattered(100)
+    x_next[7, 1] = 1e200
+    with pytest.raises(BadInput, match=r"rate = 1e\+200"):
+        fit_samples(tmp_path, ARM, x, u, x_next)
+
+
 def test_too_few_samples_are_refused(tmp_path):
     with pytest.raises(BadInput, match=r"There are 10 samples .* needs 40"):
         fit_samples(tmp_path, ARM, *scattered(10))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from robust_ampc_ros.arrays import Array
-from robust_ampc_ros.learning.fitting.samples import Samples
+from robust_ampc_ros.learning.fitting.samples import Samples, limits_of
 from robust_ampc_ros.problem.loading import Draft
 from robust_ampc_ros.sets.box import Box
 
@@ -27,10 +27,8 @@ class Domain:
 
     @staticmethod
     def of(draft: Draft, samples: Samples) -> "Domain":
-        seen = Box(samples.points.min(axis=0), samples.points.max(axis=0))
-        sides = zip(draft.state_limits.bounding_box, draft.input_limits.bounding_box, strict=True)
-        limits = Box(*(np.concatenate(side) for side in sides))
-        return Domain((*draft.states, *draft.inputs), limits, seen)
+        seen = Box(samples.points.min(axis=0) + 0.0, samples.points.max(axis=0) + 0.0)
+        return Domain((*draft.states, *draft.inputs), limits_of(draft), seen)
 
     @property
     def scale(self) -> Array:

@@ -25,9 +25,12 @@ def require_excitation(samples: Samples, domain: Domain) -> None:
             raise BadInput(_too_poor(f"{name} moves only together with the other states"))
 
 
-def excitation_warnings(samples: Samples, domain: Domain) -> list[str]:
-    """Name the inputs whose effect the samples show poorly."""
+def excitation_warnings(samples: Samples, domain: Domain, B: Array, doubt: Array) -> list[str]:
+    """Name the inputs whose effect the samples show poorly. `doubt` is B's standard error."""
     warnings = []
+    is_felt = (
+        np.abs(B) > 3 * doubt + _NONE * samples.steps[:, None] / domain.scale[samples.n :]
+    ).any(axis=0)
     for index in range(samples.n, len(domain.names)):
         share, name = _own_share(samples, domain, index), domain.names[index]
         if share < _NONE:
@@ -39,6 +42,11 @@ def excitation_warnings(samples: Samples, domain: Domain) -> list[str]:
             warnings.append(
                 f"The inputs are poor: apart from what the state explains, {name} varies by only "
                 f"{share / 2:.1%} of its range, so its effect is uncertain. {_REMEDY}."
+            )
+        elif not is_felt[index - samples.n]:
+            warnings.append(
+                f"The log shows no clear effect of {name} on any state. Check that it is the input "
+                f"that drove the plant, and the value of `delay`. {_REMEDY}."
             )
     return warnings
 

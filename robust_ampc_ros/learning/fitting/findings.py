@@ -16,6 +16,7 @@ LOWER_BOUND = (
 
 _THIN_SPAN = 0.8
 _OUTLIER = 2.0
+_TOO_TIGHT = 1.2
 
 
 def filled_in(fit: Fit) -> list[str]:
@@ -123,7 +124,7 @@ def _lag(fit: Fit) -> Iterable[str]:
 def _noise(fit: Fit) -> Iterable[str]:
     is_fitted, allowed = "noise.process" in filled_in(fit), sample_noise(fit.problem)
     for i, name in enumerate(fit.problem.states):
-        if not is_fitted and fit.scatter[i] > _OUTLIER * allowed[i] + 1e-3 * fit.steps[i]:
+        if not is_fitted and fit.scatter[i] > _TOO_TIGHT * allowed[i] + 1e-3 * fit.steps[i]:
             yield (
                 f"The given noise allows {name} an error of {allowed[i]:.3g}, but it lies up to "
                 f"{fit.scatter[i]:.3g} from a smooth curve. If that is noise, new data will refute "

@@ -1,6 +1,7 @@
 """Fit a problem to any number of samples, in bounded memory."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,19 @@ from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.errors import BadInput
 from robust_ampc_ros.learning.fitting import MARGIN
 from robust_ampc_ros.learning.fitting.coverage import Coverage, measure_coverage
+from robust_ampc_ros.learning.fitting.digits import rounded
 from robust_ampc_ros.learning.fitting.estimate import Estimate, estimate, finish
 from robust_ampc_ros.learning.fitting.excitation import excitation_warnings
 from robust_ampc_ros.learning.fitting.held_out import Fold, hold_out
 from robust_ampc_ros.learning.fitting.lipschitz import Trade
 from robust_ampc_ros.learning.fitting.samples import Samples, SampleStore
 from robust_ampc_ros.learning.fitting.terms import REACH, graphs
-from robust_ampc_ros.problem.loading import Draft
+from robust_ampc_ros.problem.loading import Draft, problem_from_dict
 from robust_ampc_ros.problem.model import Problem
 
 _LARGEST_MARGIN = 10.0
 _WORST_KEPT = 200
+_INPUT_WEIGHTS = (0.1, 0.01)
 _REACHES = (1e3, 3 * REACH, REACH, REACH / 3, REACH / 10)
 
 
@@ -54,6 +57,7 @@ class Fit:
         scatter: Per state, the largest deviation from a smooth curve.
         steps: Per state, its mean change in a sample.
         poor_inputs: A sentence for each input whose effect the samples show poorly.
+        input_weight: What the default R was multiplied by.
     """
 
     draft: Draft
@@ -70,6 +74,21 @@ class Fit:
     scatter: Array
     steps: Array
     poor_inputs: tuple[str, ...]
+    input_weight: float = 1.0
+
+    def alternatives(self) -> Iterator["Fit"]:
+        """Yield this fit with stiffer default costs, unless the cost was given.
+
+        A stiffer gain keeps the plant nearer to its equilibrium, so it can have a terminal set
+        where the data is narrow. Where both have one, it certifies fewer states.
+        """
+        if "cost" in self.draft.data:
+            return
+        cost = self.data["cost"]
+        for weight in _INPUT_WEIGHTS:
+            data = self.data | {"cost": cost | {"R": rounded(weight * np.array(cost["R"]), 3)}}
+            problem = problem_from_dict(data, self.draft.name)
+            yield replace(self, data=data, problem=problem, input_weight=weight)
 
 
 def check_margin(margin: float) -> None:
@@ -99,7 +118,7 @@ def fit_problem(draft: Draft, store: SampleStore, margin: float = MARGIN) -> Fit
         found = estimate(draft, samples)
     errors = _scan(found, store)[0]
     data, problem = finish(found, errors, margin, draft)
-    domain = found.evidence.domain
+    domain, trend = found.evidence.domain, found.evidence.trend
     return Fit(
         draft=draft,
         data=data,
@@ -112,9 +131,11 @@ def fit_problem(draft: Draft, store: SampleStore, margin: float = MARGIN) -> Fit
         lag=found.lag,
         errors=errors,
         usual_errors=np.quantile(found.errors(spread), 0.99, axis=0),
-        scatter=found.evidence.trend.scatter,
+        scatter=trend.scatter,
         steps=samples.steps,
-        poor_inputs=tuple(excitation_warnings(samples, domain)),
+        poor_inputs=tuple(
+            excitation_warnings(samples, domain, problem.B, trend.doubt[:, samples.n :])
+        ),
     )
 
 

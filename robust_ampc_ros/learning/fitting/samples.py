@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike, NDArray
 from robust_ampc_ros.arrays import Array, as_rows
 from robust_ampc_ros.errors import BadInput
 from robust_ampc_ros.problem.loading import Draft
+from robust_ampc_ros.sets.box import Box
 
 KEPT = 1500
 """How many samples the estimates rest on. The bounds are then checked against all."""
 _CHUNK = 1000
+_ABSURD = 1000  # half ranges from the middle of the limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +117,7 @@ class SampleStore:
         earlier = np.where((before[:, :n] == starts).all(axis=1)[:, None], before[:, n:], np.nan)
         limits = self._draft.state_limits
         inside = (starts @ limits.H.T <= limits.h).all(axis=1)
+        self._refuse_absurd(np.hstack([ends, inputs])[inside])
         numbers = self.count + np.cumsum(inside) - 1
         data = np.column_stack([starts, inputs, ends, earlier, numbers])[inside].tobytes()
         try:
@@ -128,6 +131,18 @@ class SampleStore:
             ) from None
         self.count += int(inside.sum())
         self.outside += int((~inside).sum())
+
+    def _refuse_absurd(self, values: Array) -> None:
+        draft = self._draft
+        limits = limits_of(draft)
+        for row, column in np.argwhere(np.abs(values - limits.centre) > _ABSURD * limits.radius)[
+            :1
+        ]:
+            raise BadInput(
+                f"The log has {(*draft.states, *draft.inputs)[column]} = {values[row, column]:g}, "
+                f"but its limits are {limits.lower[column]:g} and {limits.upper[column]:g}. No "
+                "noise bound can cover that. Check the units, or cut the fault from the log."
+            )
 
     def chunks(self) -> Iterator[Samples]:
         """Yield all samples, in order."""
@@ -149,6 +164,12 @@ class SampleStore:
                 best = np.sort(np.lexsort((lots, places))[:KEPT])
                 kept, lots = kept[best], lots[best]
         return kept
+
+
+def limits_of(draft: Draft) -> Box:
+    """Return a box around the limits of [x, u]."""
+    sides = zip(draft.state_limits.bounding_box, draft.input_limits.bounding_box, strict=True)
+    return Box(*(np.concatenate(side) for side in sides))
 
 
 def _places_in_cells(points: Array, lots: Array, cells: int) -> NDArray[np.intp]:

@@ -36,9 +36,11 @@ def _about(fit: Fit, key: str) -> str:
     filled = [each for each in findings.filled_in(fit) if each.split(".")[0] == key]
     margin = f"plus a margin of {100 * fit.margin:.4g}%"
     lag = " It covers inputs that act late within a sample, however fast they change."
+    stiffer = f" R is {fit.input_weight:g} times that, so that a terminal set exists."
     texts = {
         "model": "Fitted: the plant's slopes at the equilibrium, in discrete time.",
-        "cost": "A default: one over the square of half of each range. Any cost is safe.",
+        "cost": "A default: one over the square of half of each range. Any cost is safe."
+        + (stiffer if fit.input_weight != 1 else ""),
         "horizon": "A default. A longer one certifies more states, and takes longer to solve.",
         "equilibrium": f"Fitted: {', '.join(filled)}, for a steady state near the data.",
         "uncertainty": f"Fitted: {', '.join(filled)}. Each list has a slope per argument: the "
