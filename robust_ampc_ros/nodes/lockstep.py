@@ -11,11 +11,11 @@ from std_srvs.srv import SetBool
 
 from robust_ampc_ros.control.planner import Planner
 from robust_ampc_ros.learning.envelope import Envelope
-from robust_ampc_ros.logs.run import _milestones as milestones
 from robust_ampc_ros.nodes.host import Host
 from robust_ampc_ros.nodes.peers import Call, Peers
 from robust_ampc_ros.plants.simulation import (
     SimulatedPlant,
+    milestones,
     sample_cap,
     simulation_of,
 )

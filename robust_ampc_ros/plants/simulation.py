@@ -27,6 +27,15 @@ def sample_cap(problem: Problem) -> int:
     return max(3 * simulation_of(problem).samples, 600)
 
 
+def milestones(wanted: int, cap: int) -> list[int]:
+    """Return the sample counts at which to look: doubling up to `wanted`, then more slowly."""
+    counts = [2**power for power in range(1, wanted.bit_length()) if 1.4 * 2**power < wanted]
+    counts.append(wanted)
+    while counts[-1] < cap:
+        counts.append(min(cap, max(counts[-1] + 10, counts[-1] * 3 // 2)))
+    return counts
+
+
 class SimulatedPlant:
     """The true state of a plant, advanced one `dt` at a time. It begins at `simulation.start`.
 

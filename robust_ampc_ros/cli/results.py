@@ -1,0 +1,26 @@
+"""The last lines and the exit code of every command that leaves a run folder."""
+
+from pathlib import Path
+from typing import NoReturn
+
+import typer
+
+from robust_ampc_ros.cli.common import print_json, say, table
+
+
+def finish(folder: Path, as_json: bool, interrupted: bool = False) -> NoReturn:
+    """Derive the results from the folder's bag, print them, and exit with the run's verdict.
+
+    A run that was `interrupted` before its end exits with 130, unless it had failed already.
+    """
+    from robust_ampc_ros.report.summary import exit_code, write_results
+    from robust_ampc_ros.report.wording import facts, headline
+
+    summary = write_results(folder)
+    if as_json:
+        print_json(summary)
+    else:
+        say(f"{headline(summary)} {summary['reason']}".strip())
+        say(table([*facts(summary), ("results", str(folder))]))
+    failed = summary["verdict"] in ("refuted", "violated")
+    raise typer.Exit(130 if interrupted and not failed else exit_code(summary))

@@ -1,0 +1,96 @@
+"""The terminal set as it grows, and where it moved for setpoints."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from robust_ampc_ros.arrays import Array
+from robust_ampc_ros.control.terminal import TerminalSet
+from robust_ampc_ros.problem.model import Problem
+from robust_ampc_ros.report import drawing
+from robust_ampc_ros.report.drawing import BLUE, GREEN, INK
+from robust_ampc_ros.report.history import History
+from robust_ampc_ros.sets.polytope import Polytope
+
+SAME_PLACE = 0.02  # of a state's half range
+
+
+def terminal_corners(problem: Problem, terminal: TerminalSet, pair: tuple[int, int]) -> Array:
+    """Return the cut through a set's steady state, with its steady input pending."""
+    through = np.concatenate([terminal.state, np.tile(terminal.input, problem.delay)])
+    return drawing.cut(terminal.polytope, through, pair, problem.state_limits.bounding_box)
+
+
+def terminal_figure(history: History) -> Figure:
+    problem, title = history.problem, "The terminal set grows as the bounds shrink"
+    sets = history.terminals.kept()
+    if not sets:
+        return drawing.notice(title, "This run found no terminal set.")
+    home, radius = sets[0][0].state, problem.state_limits.bounding_box.radius
+    there = [(np.abs(terminal.state - home) <= SAME_PLACE * radius).all() for terminal, _ in sets]
+    # Sets that return to this place later start afresh, so they are no part of its growth.
+    stay = there.index(False) if False in there else len(sets)
+    growing, moved = sets[:stay], [terminal for terminal, _ in sets[stay:]]
+    pairs = drawing.state_pairs(problem)[:7]
+    figure, panels = drawing.grid(
+        title, len(pairs) + 1, 4, (3.9, 3.4) if len(pairs) < 2 else (2.9, 2.9)
+    )
+    shown = drawing.spread([terminal for terminal, _ in growing], 5)
+    shares = np.zeros(len(growing))
+    for axes, pair in zip(panels, pairs, strict=False):
+        whole = _area(drawing.draw_limits(axes, problem, home, pair))
+        areas = [_area(terminal_corners(problem, terminal, pair)) for terminal, _ in growing]
+        shares += 100 * np.array(areas) / (whole or 1) / len(pairs)
+        _draw_sets(axes, problem, pair, shown, drawing.spread(moved, 8))
+    if not pairs:
+        shares = np.array([_length(problem, terminal) for terminal, _ in growing]) * 50 / radius[0]
+    _draw_growth(panels[-1], growing, shares)
+    if len(problem.states) > 2 or problem.delay:
+        figure.suptitle(f"{title} (cuts through its steady state)")
+    drawing.legend(figure)
+    return figure
+
+
+def _draw_sets(
+    axes: Axes,
+    problem: Problem,
+    pair: tuple[int, int],
+    shown: list[TerminalSet],
+    moved: list[TerminalSet],
+) -> None:
+    for index, (terminal, colour) in enumerate(zip(shown, drawing.shades(len(shown)), strict=True)):
+        axes.fill(
+            *terminal_corners(problem, terminal, pair).T,
+            facecolor=(*colour[:3], 0.45 if index == 0 else 0.1),
+            edgecolor=colour,
+            linewidth=1.1,
+            label=f"{terminal.samples} samples",
+            zorder=2,
+        )
+    for terminal in moved:
+        corners = terminal_corners(problem, terminal, pair)
+        axes.fill(*corners.T, fill=False, edgecolor=GREEN, lw=0.6, alpha=0.5, label="for setpoints")
+    axes.plot(*shown[0].state[list(pair)], "+", color=INK)
+
+
+def _draw_growth(axes: Axes, growing: list[tuple[TerminalSet, bool]], shares: Array) -> None:
+    samples = np.array([max(terminal.samples, 1) for terminal, _ in growing])
+    controlling = np.array([during for _, during in growing])
+    axes.plot(samples, shares, color=BLUE, marker=".", drawstyle="steps-post")
+    if controlling.any():
+        marks = samples[controlling], shares[controlling]
+        axes.plot(*marks, "o", color=drawing.ORANGE, markersize=5, label="during control")
+    if samples.max() > 10 * samples.min():
+        drawing.log_x(axes)
+    axes.set(xlabel="samples", ylabel="size, in % of the limits")
+
+
+def _area(corners: Array) -> float:
+    across, up = corners.T
+    return float(abs(across @ np.roll(up, 1) - up @ np.roll(across, 1)) / 2)
+
+
+def _length(problem: Problem, terminal: TerminalSet) -> float:
+    pending = np.tile(terminal.input, problem.delay)
+    sides = Polytope(terminal.H[:, :1], terminal.h - terminal.H[:, 1:] @ pending).sides()
+    return float(2 * sides.intersect(problem.state_limits.bounding_box).radius[0])

@@ -1,0 +1,63 @@
+"""A run's summary in words, for the terminal and the page alike."""
+
+from typing import Any
+
+HEADLINES = {
+    "certified": "Certified: every step, with no limit broken.",
+    "partly certified": "Partly certified, with no limit broken.",
+    "uncertified": "Nothing was certified.",
+    "violated": "A limit was broken.",
+    "refuted": "The data refutes the problem file.",
+}
+
+
+def headline(summary: dict[str, Any]) -> str:
+    return HEADLINES[summary["verdict"]]
+
+
+def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """Return the run's numbers as labelled lines, leaving out what did not take place."""
+    samples = f"{summary['samples']}"
+    if summary["dropped_samples"]:
+        samples += f", and {summary['dropped_samples']} dropped outside the limits"
+    lines = [("samples", samples), ("terminal set", _terminal_sets(summary))]
+    if summary["exploration"]["steps"]:
+        lines.append(("safe exploration", _steps(summary["exploration"])))
+    if summary["steps"]:
+        lines.append(("control", _steps(summary)))
+        if summary["cost"] is not None:
+            lines.append(("cost", f"{summary['cost']:.5g}"))
+    if summary["reference"]:
+        lines.append(("reference", _named(summary["reference"])))
+        if summary["setpoint_reason"]:
+            lines.append(("setpoint", summary["setpoint_reason"]))
+    if summary["final_state"] is not None:
+        state = dict(zip(summary["states"], summary["final_state"], strict=True))
+        lines.append(("final state", _named(state)))
+    if (timing := summary["timing"])["median"] is not None:
+        median, longest, dt = (1e3 * timing[key] for key in ("median", "max", "dt"))
+        late = f"; {timing['overruns']} over the {dt:g} ms of dt" if timing["overruns"] else ""
+        lines.append(("time per step", f"median {median:.2f} ms, longest {longest:.2f} ms{late}"))
+    return lines
+
+
+def _steps(phase: dict[str, Any]) -> str:
+    violations = _count(phase["violations"], "violation")
+    return f"{phase['certified_steps']} of {_count(phase['steps'], 'step')} certified, {violations}"
+
+
+def _terminal_sets(summary: dict[str, Any]) -> str:
+    if not summary["terminal_sets"]:
+        return "none"
+    found = f"found after {_count(summary['first_terminal_set_samples'], 'sample')}"
+    if not summary["steps"]:
+        return found
+    return f"{found}, {_count(summary['terminal_set_updates'], 'update')} during control"
+
+
+def _named(values: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {value + 0.0:.3g}" for name, value in values.items())
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
