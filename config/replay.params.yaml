@@ -1,8 +1,9 @@
 # The nodes of replay.launch.py. See docs/ros.md for all parameters.
-/**:
-  ros__parameters:
-    use_sim_time: true
-
 /**/mpc:
   ros__parameters:
     shadow: true # inputs go to shadow/input, and the command topic gets no publisher
+
+# Last, so that what is given on a command line, which joins this section, overrides the others.
+/**:
+  ros__parameters:
+    use_sim_time: true

@@ -76,7 +76,8 @@ def run(
 
 def _supervise(processes: Processes, stop: Event) -> None:
     """Restart the controller's nodes. Only one that refuses its input at the start ends the run."""
-    began, lost = time.monotonic(), set()
+    began = time.monotonic()
+    lost: set[str] = set()
     while not stop.wait(0.05):
         for name, code in processes.ended().items():
             if (
@@ -95,7 +96,8 @@ def _supervise(processes: Processes, stop: Event) -> None:
 
 def _parameters(assignments: list[str]) -> dict[str, dict[str, Any]]:
     """Return each node's share of NAME=VALUE pairs, checked against its declarations."""
-    from ruamel.yaml import YAML, YAMLError
+    from ruamel.yaml import YAML
+    from ruamel.yaml.error import YAMLError
 
     from robust_ampc_ros.nodes.parameters import Rule
     from robust_ampc_ros.problem.faults import suggest

@@ -239,7 +239,7 @@ class Host(LifecycleNode):
             self.release(made)
         gc.unfreeze()
 
-    def _declare(self, name: str, rule: Rule, default: object) -> object:
+    def _declare(self, name: str, rule: Rule, default: object) -> Any:
         # Declared twice: first to see what was given, so that 1 may stand for 1.0, and so that a
         # bad value gets our own message.
         given = self.declare_parameter(name, None, ParameterDescriptor(dynamic_typing=True)).value

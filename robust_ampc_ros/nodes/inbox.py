@@ -128,8 +128,10 @@ class Inbox:
         mail.sort(key=lambda each: each[0])
         for received, sent, listener, message in mail:
             now = self.simulated_time
-            times = (sent, received or sent) if now is None else (now, now)
-            listener.callback(message, Arrival(*times, sent))
+            if now is None:
+                listener.callback(message, Arrival(sent, received or sent, sent))
+            else:
+                listener.callback(message, Arrival(now, now, sent))
         return len(mail)
 
     def discard(self) -> None:

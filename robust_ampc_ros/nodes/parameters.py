@@ -27,13 +27,14 @@ class Rule:
         return tuple(self._check_one(name, each) for each in value or ())  # type: ignore[attr-defined]
 
     def _check_one(self, name: str, value: Any) -> object:
-        if type(value) is int and self.kind in (float, str):
-            value = self.kind(value)
-        if type(value) is float and self.kind is int and value.is_integer():
+        kind: Any = self.kind
+        if type(value) is int and kind in (float, str):
+            value = kind(value)
+        if type(value) is float and kind is int and value.is_integer():
             value = int(value)
-        if type(value) is not self.kind:
-            kind = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
-            raise BadInput(f"The parameter {name} is {value!r}, but must be {kind[self.kind]}.")
+        if type(value) is not kind:
+            words = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+            raise BadInput(f"The parameter {name} is {value!r}, but must be {words[kind]}.")
         if self.limits and not self.limits[0] <= value <= self.limits[1]:
             low, high = self.limits
             raise BadInput(f"The parameter {name} is {value}, but must be {low:g} to {high:g}.")

@@ -62,11 +62,9 @@ def node_command(
         command += ["-r", f"__ns:=/{namespace.strip('/')}"]
     for file in files:
         command += ["--params-file", str(file)]
-    # A rule that names the node beats a file's; one for all nodes would lose to it.
-    node = program.removesuffix("_node")
     for name, value in parameters.items():
         if value not in ((), []):
-            command += ["-p", f"{node}:{name}:={json.dumps(value, ensure_ascii=False)}"]
+            command += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]
     return command
 
 
