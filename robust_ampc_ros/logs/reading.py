@@ -71,6 +71,11 @@ class Bag:
                     self.unreadable[topic] += 1
                     self._warn(f"{self.path}: messages on {topic} are damaged, and were skipped.")
 
+    def holds(self, topic: str, kind: str) -> bool:
+        """Tell whether the bag has messages of the type `kind` on `topic`."""
+        info = self.topics.get(topic)
+        return info is not None and info.type == kind and info.count > 0
+
     def find(self, name: str, namespace: str = "") -> str:
         """Return the topic that `name` means, or raise `BadInput` with those that are there.
 

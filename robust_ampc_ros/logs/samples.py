@@ -4,7 +4,6 @@ import heapq
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass
 from itertools import islice
 from os import PathLike
 from pathlib import Path
@@ -14,30 +13,12 @@ from robust_ampc_ros.errors import BadInput
 from robust_ampc_ros.logs.pairing import Pairer, Sample, Timing
 from robust_ampc_ros.logs.reading import Bag, is_bag
 from robust_ampc_ros.logs.tables import Table
-from robust_ampc_ros.logs.traffic import (
-    INPUT_TYPE,
-    STATE_TYPE,
-    SampleReader,
-    Signals,
-    input_map,
-    state_maps,
-)
-from robust_ampc_ros.problem.model import TopicMap, Topics
+from robust_ampc_ros.logs.traffic import SampleReader, Signals
+from robust_ampc_ros.logs.wiring import wire
 
 __all__ = ["LogSamples", "Sample"]
 
 _PREVIEW = 400  # Messages, within which every topic of a bag that was recorded live has begun.
-
-
-@dataclass(frozen=True)
-class _Wiring:
-    """The signals of a problem, on the topics that one bag has for them."""
-
-    dt: float
-    delay: int
-    states: tuple[str, ...]
-    inputs: tuple[str, ...]
-    topics: Topics
 
 
 class LogSamples:
@@ -89,8 +70,9 @@ class LogSamples:
     def _from_bag(self) -> Iterator[Sample]:
         with Bag(self.path) as bag:
             self.warnings = bag.warnings
-            reader = SampleReader(self._wire(bag))
-            *states, command = self.topics
+            wiring = wire(bag, self._problem, self._mapping)
+            reader, states, command = SampleReader(wiring), wiring.state_topics, wiring.input_topic
+            self.topics = [*states, command]
             for topic, time, message in _in_order(bag, self.topics):
                 for source, name in enumerate(states):
                     if name == topic:
@@ -101,45 +83,6 @@ class LogSamples:
             self.dropped = reader.dropped + Counter({"damaged message": bag.unreadable.total()})
             if reader.fault:
                 self.warnings.append(f"{self.path}: {reader.fault}")
-
-    def _wire(self, bag: Bag) -> _Wiring:
-        """Choose the bag's topics."""
-        problem, mapping = self._problem, self._mapping
-        rig, command = problem.topics, input_map(problem).name
-        known = [each.name for each in state_maps(problem)] + [command]
-        for name in mapping.keys() - {*known, "state", "input", "time"}:
-            if name not in (*problem.states, *problem.inputs):
-                raise BadInput(f"--map {name}: there is no such topic. Map {', '.join(known)}.")
-        if not bag.matches(mapping.get(known[0], known[0])) and known[0] not in mapping:
-            own = bag.matches(mapping.get("state", "state"))
-            if any(bag.topics[topic].type == STATE_TYPE for topic in own):
-                rig = Topics()  # A simulation of a problem that is wired to a rig.
-        wiring = _Wiring(problem.dt, problem.delay, problem.states, problem.inputs, rig)
-        first, *others = state_maps(wiring)
-        self.topics = [self._find(bag, first, "")]
-        namespace = self.topics[0].removesuffix("/" + first.name.lstrip("/"))
-        self.topics += [self._find(bag, each, namespace) for each in others]
-        # Our own Input says which state it answers, and whether it was late.
-        if rig.input is not None and command not in mapping:
-            for topic in [mapping.get("input"), f"{namespace}/input", "/input"]:
-                kind, count = bag.topics.get(topic or "", ("", 0))
-                if topic and kind == INPUT_TYPE and count:
-                    self.topics.append(topic)
-                    return _Wiring(
-                        wiring.dt, wiring.delay, wiring.states, wiring.inputs, Topics(rig.state)
-                    )
-        self.topics.append(self._find(bag, input_map(wiring), namespace))
-        return wiring
-
-    def _find(self, bag: Bag, wanted: TopicMap, namespace: str) -> str:
-        topic = bag.find(self._mapping.get(wanted.name, wanted.name), namespace)
-        kind = bag.topics[topic].type
-        if kind != wanted.type and {kind, wanted.type} & {STATE_TYPE, INPUT_TYPE}:
-            raise BadInput(
-                f"{self.path}: {topic} has the type {kind}, and not {wanted.type}. "
-                "Give its type and fields under `topics` in the problem file."
-            )
-        return topic
 
 
 def _in_order(bag: Bag, topics: list[str]) -> Iterator[tuple[str, int, Any]]:

@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, islice
 from pathlib import Path
@@ -9,13 +10,14 @@ from typing import NamedTuple, TextIO
 
 from robust_ampc_ros.errors import BadInput
 from robust_ampc_ros.logs.cells import UNITS, decimal_mark, read_number, read_time, time_unit
-from robust_ampc_ros.logs.table_header import Header, find_header, split
+from robust_ampc_ros.logs.table_header import Header, find_header
 from robust_ampc_ros.logs.timeline import Values
 from robust_ampc_ros.logs.traffic import Signals
 from robust_ampc_ros.problem.text import open_text
 
 LONGEST_LINE = 100_000
 
+_LONGEST_CELL = 20  # Lines.
 _PREVIEW = 500  # Rows from which the decimal mark and the unit of time are told.
 
 _Line = tuple[int, list[str]]
@@ -61,17 +63,26 @@ class Table:
                 raise BadInput(f"{self.path} has a line of over {LONGEST_LINE:,} characters.")
             yield line.replace("\0", "").rstrip("\n\x1a")
 
+    def _split(self, text: Iterator[str], header: Header) -> Iterator[_Line]:
+        """Yield the cells of each row but comments. A quoted cell may span lines."""
+        lines = ("" if line.startswith("#") else line.strip(" ") for line in text)
+        reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
+        number = header.line + 1
+        try:
+            for cells in reader:
+                if reader.line_num - (number - header.line) > _LONGEST_CELL:
+                    raise csv.Error("a quote is not closed")
+                yield number, [cell.strip() for cell in cells]
+                number = header.line + reader.line_num + 1
+        except csv.Error as error:
+            raise BadInput(f"{self.path}:{number}: {error}. Check its quotes.") from None
+
     def _cells(self, text: Iterator[str], header: Header) -> Iterator[_Line]:
         """Yield the cells that are needed of each row, the time first."""
         width = max(index + 1 for index, cell in enumerate(header.cells) if cell)
         short = ""
-        for number, line in enumerate(text, header.line + 1):
-            try:
-                cells = split(line, header.delimiter)
-            except csv.Error as error:
-                raise BadInput(f"{self.path}:{number}: {error}.") from None
-            comment = line.startswith("#") and not line.startswith(("#N/A", "##"))
-            if not any(cells) or comment or tuple(cells) == header.cells:
+        for number, cells in self._split(text, header):
+            if not any(cells) or tuple(cells) == header.cells:
                 continue
             if short:
                 raise BadInput(short)
@@ -132,4 +143,4 @@ def _whole(values: Sequence[float | None]) -> Values | None:
 
 def _is_units(cells: Sequence[str]) -> bool:
     """Tell whether this is a second line of the header, such as `s, rad, 1/s`."""
-    return bool(cells[0]) and not any(character.isdigit() for character in cells[0])
+    return not any(re.match(r"[-+.,]*\d(?!/|$)|[02-9]$", cell) for cell in cells)

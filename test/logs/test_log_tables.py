@@ -34,6 +34,9 @@ SAME = {
     "row of units": timed(0, 20, 40, header=HEADER + "ms,rad,rad/s,N m\n"),
     "spelling": CLEAN.replace("0.05", "5e-2").replace(",3", ",+3.0").replace("-1", "\u22121"),
     "other columns": "".join(f'"a,b",{line},\n' for line in CLEAN.splitlines()),
+    "two lines in a cell": "".join(f'{line},"a\nb"\n' for line in CLEAN.splitlines()).replace(
+        '"a\nb"', "note", 1
+    ),
     "nanoseconds": timed(*(1_700_000_000_123_456_789 + 20_000_000 * k for k in range(3))),
     "nanoseconds from 0": timed(0, 20_000_000, 40_000_000),
     "milliseconds": timed(0, 20, 40),
@@ -59,6 +62,7 @@ REFUSED = {
     HEADER + '0,"1,234",1,1\n': "unclear",
     timed(0, 1, 2): r"1 apart.*time \[ms\]",
     timed(0.04, 0.02, 0): "runs backwards",
+    CLEAN.replace("\n0,", "\nnan,"): "log.csv:2: time is 'nan'",
     "x" * 200_000: "line of over",
 }
 
