@@ -201,5 +201,5 @@ def test_a_measured_pendulum(tmp_path, name, other, gravity):
     )
     assert ((lower <= residuals) & (residuals <= upper)).all(axis=1).mean() > 0.99
 
-    replayed = run("replay", fitted, log, "--json")
-    assert not json.loads(replayed.stdout)["refutation"]
+    replayed = run("replay", fitted, log, "--every", 100, "--json")
+    assert json.loads(replayed.stdout)["refutations"] == []
