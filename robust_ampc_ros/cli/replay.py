@@ -33,8 +33,14 @@ def replay(
     ] = None,
     columns: ColumnsOption = None,
     every: Annotated[
-        int, typer.Option(min=1, metavar="N", help="Plan at every Nth sample. All are learned.")
-    ] = 1,
+        int | None,
+        typer.Option(
+            min=1,
+            metavar="N",
+            help="Plan at every Nth sample; all are learned from. "
+            "Default: at each of the first 10,000, then at every tenth.",
+        ),
+    ] = None,
     output: Annotated[
         Path | None,
         typer.Option(

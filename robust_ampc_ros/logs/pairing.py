@@ -11,6 +11,7 @@ from collections import Counter, deque
 from operator import attrgetter
 
 from robust_ampc_ros.logs.intervals import (
+    GAP,
     NO_STATE,
     UNFINISHED,
     Intervals,
@@ -211,7 +212,7 @@ class Pairer:
         states, period, count = self._states.points, self._period, 0
         while count < len(states) - 1 and (time := states[count].time) < before:
             if self._accounted - LAG * period <= time <= before - (1 - LAG - JITTER) * period:
-                self.dropped[NO_INPUT] += 1
+                self.dropped[GAP if states[count + 1].gap else NO_INPUT] += 1
                 self._accounted = time + period
             count += 1
         del states[:count]

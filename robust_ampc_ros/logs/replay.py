@@ -26,12 +26,12 @@ def replay_log(
     envelope: Envelope,
     path: Path,
     mapping: Mapping[str, str] | None = None,
-    every: int = 1,
+    every: int | None = None,
     report: Callable[[Command], None] = lambda _: None,
 ) -> dict[str, Any]:
     """Let `envelope` learn from the log at `path`, and return the summary.
 
-    `report` is given the controller's step at each `every`th sample.
+    `report` is given the controller's steps. `Shadow` says at which samples.
     """
     problem, audit, warnings = envelope.problem, None, []
     if is_bag(path):

@@ -16,6 +16,7 @@ from robust_ampc_ros.errors import EmptyTerminalSet
 from robust_ampc_ros.learning.envelope import Envelope
 from robust_ampc_ros.logs.pairing import Sample
 
+_IN_FULL, _THEN_EVERY = 10_000, 10  # A step costs ten to a hundred times what learning does.
 _FIRST_SET = 8  # Samples.
 _GROWTH = 1.25  # Of the samples, from one terminal set to the next.
 
@@ -32,6 +33,7 @@ class Command(NamedTuple):
 class Shadow:
     """Plans toward the equilibrium at each `every`th sample, with what `envelope` knows by then.
 
+    Without `every`, it plans at each of the first `_IN_FULL` samples, and more thinly after them.
     A step ends at its first certified plan, so that the result does not depend on the machine.
 
     Attributes:
@@ -39,7 +41,9 @@ class Shadow:
         terminal: The latest terminal set.
     """
 
-    def __init__(self, envelope: Envelope, every: int, report: Callable[[Command], None]) -> None:
+    def __init__(
+        self, envelope: Envelope, every: int | None, report: Callable[[Command], None]
+    ) -> None:
         self._envelope, self._every, self._report = envelope, every, report
         self._problem = problem = envelope.problem
         self._planner, self._designer = Planner(problem, envelope), TerminalDesigner(problem)
@@ -70,7 +74,7 @@ class Shadow:
         if len(recent) < self._problem.delay + 1:
             return
         self._seen += 1
-        if (self._seen - 1) % self._every:
+        if (self._seen - 1) % (self._every or (1 if self._seen <= _IN_FULL else _THEN_EVERY)):
             return
         if self._envelope.samples >= self._next_set:
             with suppress(EmptyTerminalSet):
