@@ -39,7 +39,7 @@ class Definitions:
     def _build(self, type_name: str, fields: Mapping[str, Any], stamp_ns: int) -> object:
         if type_name == "builtin_interfaces/msg/Time" and not fields:
             fields = {"sec": stamp_ns // 10**9, "nanosec": stamp_ns % 10**9}
-        values = {
+        values: dict[str, Any] = {
             name: self._value(kind, detail, fields.get(name), stamp_ns)
             for name, (kind, detail) in self._store.fielddefs[type_name][1]
         }

@@ -18,6 +18,7 @@ from robust_ampc_ros.logs.codec import bounds_fields, envelope_fields, plan_fiel
 from robust_ampc_ros.logs.recording import Recording
 from robust_ampc_ros.plants.catalogue import Plant
 from robust_ampc_ros.plants.simulation import SimulatedPlant, milestones, sample_cap, simulation_of
+from robust_ampc_ros.problem.faults import count
 from robust_ampc_ros.problem.model import Problem
 from robust_ampc_ros.sets.sampling import UniformSampler
 
@@ -92,16 +93,14 @@ class Run:
         if self._options.explore:
             self._progress("Exploring safely from the equilibrium.")
             self._restart(self._problem.equilibrium_state)
+            self._update_terminal(None)  # a known point may give one before any sample
         else:
             self._progress("Exploring with random inputs, in short episodes.")
         for target in milestones(wanted, cap):
             (self._explore if self._options.explore else self._excite)(target)
             if self.stopped or self._envelope.refutation:
                 return False
-            # The first few samples only show how the bounds shrink. A set needs more.
-            if target >= min(wanted, 8):
-                self._update_terminal(None)
-            self._share_envelope()
+            self._update_terminal(None)
             if target >= wanted and not (refusal := self._refusal()):
                 return True
         message = f"The start is not certified after {self._envelope.samples} samples: {refusal}"
@@ -116,7 +115,7 @@ class Run:
                 return
             self._plant.begin_episode()
             self._record_state()
-            while not self._plant.episode_over:
+            while not self._plant.episode_over and self._envelope.samples < target:
                 self._apply(self._excitation.draw(), certified=False)
 
     def _explore(self, target: int) -> None:
@@ -136,7 +135,8 @@ class Run:
 
     def _control(self) -> None:
         steps = self._simulation.steps if self._options.steps is None else self._options.steps
-        self._progress(f"Controlling for {steps} steps, after {self._envelope.samples} samples.")
+        learned = count(self._envelope.samples, "sample")
+        self._progress(f"Controlling for {count(steps, 'step')}, after {learned}.")
         self._restart(None)
         self._plant.begin_control()
         for _ in range(steps):
@@ -191,7 +191,7 @@ class Run:
             self._advice = str(error)
             return
         if self._terminal is None:
-            self._progress(f"Terminal set found after {terminal.samples} samples.")
+            self._progress(f"Terminal set found after {count(terminal.samples, 'sample')}.")
         if self._terminal is None or terminal.id != self._terminal.id:
             self._write("/terminal_set", terminal_fields(self._problem, terminal))
         self._terminal = terminal

@@ -43,7 +43,10 @@ def import_plant(spec: str, problem: Problem) -> Callable[[Array, Array], Array]
             ) from None
         if result is None:
             raise BadInput(f"The plant {spec} returned nothing. It must return the next state.")
-        return as_vector(result, f"The next state from the plant {spec}", problem.states)
+        try:
+            return as_vector(result, f"The next state from the plant {spec}", problem.states)
+        except BadInput as error:
+            raise BadInput(f"{error} It was called with x = {x}, u = {u}.") from None
 
     return plant
 

@@ -29,7 +29,7 @@ def sample_cap(problem: Problem) -> int:
 
 def milestones(wanted: int, cap: int) -> list[int]:
     """Return the sample counts at which to look: doubling up to `wanted`, then more slowly."""
-    counts = [2**power for power in range(1, wanted.bit_length()) if 1.4 * 2**power < wanted]
+    counts = [2**power for power in range(wanted.bit_length()) if 1.4 * 2**power < wanted]
     counts.append(wanted)
     while counts[-1] < cap:
         counts.append(min(cap, max(counts[-1] + 10, counts[-1] * 3 // 2)))
@@ -47,6 +47,9 @@ class SimulatedPlant:
         tick: The time, in samples. A restart skips some, so that no sample spans it.
         escaped: Whether the state is so far outside the limits that it no longer advances.
     """
+
+    state: Array
+    measurement: Array
 
     def __init__(
         self, problem: Problem, plant: Callable[[Array, Array], Array], seed: int | None = None
@@ -124,14 +127,14 @@ class SimulatedPlant:
         self._place(state, held)
 
     def _place(self, state: Array, held: int) -> None:
-        self.state: Array = np.array(state, dtype=float)
+        self.state = np.array(state, dtype=float)
         self.escaped = False
         self._pending = deque([self._problem.equilibrium_input] * self._problem.delay)
         self._held, self._age, self._moves = held, 0, 0
         self._measure()
 
     def _measure(self) -> None:
-        self.measurement: Array = self.state + self._draw(self._problem.measurement_noise)
+        self.measurement = self.state + self._draw(self._problem.measurement_noise)
 
     def _draw(self, bound: Array) -> Array:
         return bound * self._noise.uniform(-1, 1, len(bound))

@@ -6,14 +6,14 @@ from matplotlib.figure import Figure
 
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.logs.codec import read_envelope
+from robust_ampc_ros.problem.faults import count
 from robust_ampc_ros.problem.model import Problem
 from robust_ampc_ros.report import drawing
-from robust_ampc_ros.report.drawing import BLUE, ORANGE, label
+from robust_ampc_ros.report.drawing import BLUE, INK, ORANGE, label
 from robust_ampc_ros.report.history import History
 from robust_ampc_ros.sets.box import Box
 
-MAX_ROWS = 6
-STAR = {"marker": "*", "markersize": 10, "color": ORANGE, "markeredgecolor": "white", "mew": 0.5}
+MAX_ROWS = 3
 
 
 def query_points(problem: Problem) -> Array:
@@ -35,29 +35,26 @@ def bounds_figure(history: History) -> Figure:
     if not envelopes:
         return drawing.notice(title, "This run learned from no sample.")
     points, truth = query_points(problem), history.witness.residual()
-    rows = np.flatnonzero(np.abs(problem.directions).sum(axis=1))[:MAX_ROWS]
-    planar = len(rows) == 2 == problem.directions.shape[1]
-    envelopes = drawing.spread(envelopes, 5) if planar else envelopes
+    widths = envelopes[-1].overall(thorough=False).image(problem.directions).radius
+    shares = widths / problem.state_limits.bounding_box.radius
+    affected = np.flatnonzero(np.abs(problem.directions).sum(axis=1))
+    rows = np.sort(affected[np.argsort(-shares[affected], kind="stable")[:MAX_ROWS]])
+    if len(rows) < len(affected):
+        title += f" (the {len(rows)} states of {len(affected)} that it affects most)"
     samples = [envelope.samples for envelope in envelopes]
-    count = len(points) * (1 if planar else len(rows))
-    size = (2.6, 2.6) if planar else (2.6, 2.4 if len(rows) == 1 else 1.6)
-    figure, panels = drawing.grid(title, count, len(points), size)
+    size = (2.6, 2.1 if len(rows) <= 2 else 1.7)
+    figure, panels = drawing.grid(title, len(points) * len(rows), len(points), size)
+    names = [f"d on {label(problem.states[row])}" for row in rows]
+    draw = _draw_plane if len(rows) == 2 == problem.directions.shape[1] else _draw_funnels
     for column, point in enumerate(points):
         boxes = [envelope.bounds(point) for envelope in envelopes]
         bounds = Box(*(np.array(side)[:, rows] for side in zip(*boxes, strict=True)))
-        true = truth(point)[rows] if truth else None
-        panels[column].set_title(_place(problem, point))
-        names = [f"d on {label(problem.states[row])}" for row in rows]
-        if planar:
-            _draw_boxes(panels[column], bounds, true, samples)
-            panels[column].set(xlabel=names[0], ylabel=names[1] if column == 0 else "")
-            continue
-        for row, axes in enumerate(panels[column :: len(points)]):
-            _draw_funnel(axes, samples, bounds.lower[:, row], bounds.upper[:, row])
-            if true is not None:
-                axes.axhline(true[row], color=ORANGE, linewidth=1.2, label="true d")
-            axes.set_ylabel(names[row] if column == 0 else "")
-            axes.set_xlabel("samples" if row == len(rows) - 1 else "")
+        stack = panels[column :: len(points)]
+        draw(stack, samples, bounds, truth(point)[rows] if truth else None, names)
+        stack[0].set_title(_place(problem, point))
+        stack[-1].set_xlabel("samples")
+        for axes in stack if column else ():
+            axes.set_ylabel("")
     drawing.legend(figure)
     return figure
 
@@ -101,26 +98,46 @@ def _views(problem: Problem) -> list[tuple[int, int]]:
     return sorted(own_first[:9])
 
 
-def _draw_boxes(axes: Axes, bounds: Box, true: Array | None, samples: list[int]) -> None:
-    for lower, upper, count, colour in zip(
-        *bounds, samples, drawing.shades(len(samples)), strict=True
-    ):
-        if np.isfinite(upper - lower).all():
-            across = [lower[0], upper[0], upper[0], lower[0]]
-            up = [lower[1], lower[1], upper[1], upper[1]]
-            fill = (*colour[:3], 0.22)
-            axes.fill(across, up, facecolor=fill, edgecolor=colour, label=f"{count} samples")
+def _draw_plane(
+    stack: list[Axes], samples: list[int], bounds: Box, true: Array | None, names: list[str]
+) -> None:
+    """Draw nested boxes, and under them their width, which soon gets too small to see."""
+    plane, widths = stack
+    shown = drawing.spread(range(len(samples)), 5)
+    for index, colour in zip(shown, drawing.shades(len(shown)), strict=True):
+        (left, bottom), (right, top) = bounds.lower[index], bounds.upper[index]
+        corners = [left, right, right, left], [bottom, bottom, top, top]
+        plane.fill(*corners, color=colour, linewidth=0.8, label=count(samples[index], "sample"))
     if true is not None:
-        axes.plot(*true, linestyle="", label="true d", zorder=5, **STAR)  # type: ignore[arg-type]
-    axes.locator_params(nbins=4)
+        plane.plot(*true, "*", color=ORANGE, markersize=9, mec="white", mew=0.4, label="true d")
+    plane.locator_params(nbins=4)
+    plane.set(xlabel=names[0], ylabel=names[1])
+    for width, name, line in zip(2 * bounds.radius.T, names, ("-", ":"), strict=True):
+        positive = np.where(width > 0, width, np.nan)
+        widths.plot(samples, positive, line, color=INK, linewidth=1.1, label=f"width of {name}")
+    drawing.log_axis(widths, "x")
+    drawing.log_axis(widths, "y")
+    # At a state that was sampled, the width falls to rounding error.
+    bottom, top = widths.get_ylim()
+    widest = 2 * bounds.radius.max()
+    if np.isfinite(widest) and widths.get_yscale() == "log":
+        widths.set_ylim(max(bottom, 1e-5 * widest), min(top, 2 * widest))
+    widths.set_ylabel("width")
 
 
-def _draw_funnel(axes: Axes, samples: list[int], lower: Array, upper: Array) -> None:
-    axes.fill_between(samples, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label="bounds")
-    for side in (lower, upper):
-        axes.plot(samples, side, color=BLUE, linewidth=0.8, marker=".", markersize=3)
-    drawing.log_x(axes)
-    axes.locator_params(axis="y", nbins=4)
+def _draw_funnels(
+    stack: list[Axes], samples: list[int], bounds: Box, true: Array | None, names: list[str]
+) -> None:
+    for row, axes in enumerate(stack):
+        lower, upper = bounds.lower[:, row], bounds.upper[:, row]
+        axes.fill_between(samples, lower, upper, color=BLUE, alpha=0.25, lw=0, label="bounds")
+        for side in (lower, upper):
+            axes.plot(samples, side, color=BLUE, linewidth=0.8, marker=".", markersize=3)
+        if true is not None:
+            axes.axhline(true[row], color=ORANGE, linewidth=1.2, label="true d")
+        drawing.log_axis(axes, "x")
+        axes.locator_params(axis="y", nbins=4)
+        axes.set_ylabel(names[row])
 
 
 def _reach(problem: Problem, start: Array, direction: Array) -> float:

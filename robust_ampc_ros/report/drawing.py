@@ -4,7 +4,7 @@ import io
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib.style
 import numpy as np
@@ -13,7 +13,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, NullLocator
 
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.problem.model import Problem
@@ -101,14 +101,18 @@ def label(name: str) -> str:
 
 def shades(count: int) -> list[Any]:
     """Return colours from light to dark, for ever more samples."""
-    return list(colormaps["Blues"](np.linspace(1, 0.3, count)[::-1] * 0.95))
+    return list(colormaps["Blues"](np.linspace(0.9, 0.2, count)[::-1]))
 
 
-def log_x(axes: Axes) -> None:
-    """Make the horizontal axis logarithmic, with ticks that need no math text."""
-    axes.set_xscale("log")
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
+def log_axis(axes: Axes, which: Literal["x", "y"]) -> None:
+    """Make an axis logarithmic. Call this after drawing. Its ticks need no math text."""
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    lowest, highest = axis.get_data_interval()
+    if not 0 < 10 * lowest < highest:  # less than a decade may hold no tick
+        return
+    (axes.set_xscale if which == "x" else axes.set_yscale)("log")
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(NullLocator())
 
 
 def spread(items: Sequence[Any], count: int) -> list[Any]:

@@ -12,6 +12,7 @@ from robust_ampc_ros.errors import BadInput
 from robust_ampc_ros.logs.codec import read_terminal
 from robust_ampc_ros.logs.reading import Bag
 from robust_ampc_ros.logs.recording import RUN_TOPICS
+from robust_ampc_ros.problem.faults import count
 from robust_ampc_ros.problem.loading import parse_problem
 from robust_ampc_ros.problem.model import Problem
 from robust_ampc_ros.report.phase import Moment
@@ -124,7 +125,7 @@ class History:
             self._steady_inputs.popitem(last=False)
         controlling = self.last_plan is not None and self.last_plan.mode == "control"
         if not self.terminals.count:
-            self._note("info", f"Terminal set found after {terminal.samples} samples.")
+            self._note("info", f"Terminal set found after {count(terminal.samples, 'sample')}.")
         elif controlling and not self.terminal_updates:
             self._note("info", "Terminal set recomputed during control, for the first time.")
         self.terminal_updates += controlling

@@ -56,7 +56,11 @@ def render(history: History, summary: dict[str, Any], name: str) -> str:
             "as commanded."
             if moved
             else "Control never began.",
-            [trajectory_figure, exploration_figure][: 2 if both else 1 if moved else 0],
+            [trajectory_figure, exploration_figure]
+            if both
+            else [trajectory_figure]
+            if moved
+            else [],
         ),
         (
             "The learned d",

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.terminal import TerminalSet
+from robust_ampc_ros.problem.faults import count
 from robust_ampc_ros.problem.model import Problem
 from robust_ampc_ros.report import drawing
 from robust_ampc_ros.report.drawing import BLUE, GREEN, INK
@@ -13,6 +14,7 @@ from robust_ampc_ros.report.history import History
 from robust_ampc_ros.sets.polytope import Polytope
 
 SAME_PLACE = 0.02  # of a state's half range
+VISIBLE = 0.005  # growth by a smaller share gets no outline of its own
 
 
 def terminal_corners(problem: Problem, terminal: TerminalSet, pair: tuple[int, int]) -> Array:
@@ -29,21 +31,18 @@ def terminal_figure(history: History) -> Figure:
     home, radius = sets[0][0].state, problem.state_limits.bounding_box.radius
     there = [(np.abs(terminal.state - home) <= SAME_PLACE * radius).all() for terminal, _ in sets]
     # Sets that return to this place later start afresh, so they are no part of its growth.
-    stay = there.index(False) if False in there else len(sets)
+    stay = next((index for index, near in enumerate(there) if not near), len(sets))
     growing, moved = sets[:stay], [terminal for terminal, _ in sets[stay:]]
     pairs = drawing.state_pairs(problem)[:7]
     figure, panels = drawing.grid(
         title, len(pairs) + 1, 4, (3.9, 3.4) if len(pairs) < 2 else (2.9, 2.9)
     )
-    shown = drawing.spread([terminal for terminal, _ in growing], 5)
-    shares = np.zeros(len(growing))
+    shares = np.array([_share(problem, terminal, pairs) for terminal, _ in growing])
+    grown = np.flatnonzero(np.diff(shares, prepend=-np.inf) > VISIBLE * shares[-1])
+    shown = [growing[index][0] for index in drawing.spread(grown.tolist(), 5)]
     for axes, pair in zip(panels, pairs, strict=False):
-        whole = _area(drawing.draw_limits(axes, problem, home, pair))
-        areas = [_area(terminal_corners(problem, terminal, pair)) for terminal, _ in growing]
-        shares += 100 * np.array(areas) / (whole or 1) / len(pairs)
+        drawing.draw_limits(axes, problem, home, pair)
         _draw_sets(axes, problem, pair, shown, drawing.spread(moved, 8))
-    if not pairs:
-        shares = np.array([_length(problem, terminal) for terminal, _ in growing]) * 50 / radius[0]
     _draw_growth(panels[-1], growing, shares)
     if len(problem.states) > 2 or problem.delay:
         figure.suptitle(f"{title} (cuts through its steady state)")
@@ -59,14 +58,8 @@ def _draw_sets(
     moved: list[TerminalSet],
 ) -> None:
     for index, (terminal, colour) in enumerate(zip(shown, drawing.shades(len(shown)), strict=True)):
-        axes.fill(
-            *terminal_corners(problem, terminal, pair).T,
-            facecolor=(*colour[:3], 0.45 if index == 0 else 0.1),
-            edgecolor=colour,
-            linewidth=1.1,
-            label=f"{terminal.samples} samples",
-            zorder=2,
-        )
+        corners, name = terminal_corners(problem, terminal, pair), count(terminal.samples, "sample")
+        axes.fill(*corners.T, color=colour, linewidth=0.8, label=name, zorder=0.9 - index / 10)
     for terminal in moved:
         corners = terminal_corners(problem, terminal, pair)
         axes.fill(*corners.T, fill=False, edgecolor=GREEN, lw=0.6, alpha=0.5, label="for setpoints")
@@ -80,9 +73,22 @@ def _draw_growth(axes: Axes, growing: list[tuple[TerminalSet, bool]], shares: Ar
     if controlling.any():
         marks = samples[controlling], shares[controlling]
         axes.plot(*marks, "o", color=drawing.ORANGE, markersize=5, label="during control")
-    if samples.max() > 10 * samples.min():
-        drawing.log_x(axes)
+    drawing.log_axis(axes, "x")
+    axes.set_ylim(0, 1.1 * shares.max() or None)
     axes.set(xlabel="samples", ylabel="size, in % of the limits")
+
+
+def _share(problem: Problem, terminal: TerminalSet, pairs: list[tuple[int, int]]) -> float:
+    """Return the percentage of the limits that the set covers, on average over the cuts."""
+    limits = problem.state_limits
+    if not pairs:
+        return 50 * _length(problem, terminal) / float(limits.bounding_box.radius[0])
+    shares = [
+        _area(terminal_corners(problem, terminal, pair))
+        / (_area(drawing.cut(limits, terminal.state, pair, limits.bounding_box)) or 1)
+        for pair in pairs
+    ]
+    return 100 * float(np.mean(shares))
 
 
 def _area(corners: Array) -> float:

@@ -39,7 +39,7 @@ def timing_figure(history: History) -> Figure:
             milliseconds = 1e3 * np.append(durations[0], durations)
             axes.plot(milliseconds, done, color=colour, drawstyle="steps-post", label=name)
     axes.axvline(1e3 * history.problem.dt, color=RED, linestyle="--", linewidth=1, label="dt")
-    drawing.log_x(axes)
+    drawing.log_axis(axes, "x")
     axes.set(xlabel="milliseconds", ylabel="% of steps done")
     drawing.legend(figure)
     return figure
@@ -67,7 +67,10 @@ def _phase_figure(history: History, phase: Phase, title: str) -> Figure:
     for axes, column in zip(panels, columns, strict=True):
         _draw_signal(axes, series, column, is_state=column < n)
         if column < n and not np.isnan(series.lower[:, len(names) + column]).all():
-            reference = series.upper[:, len(names) + column]
+            reference = series.upper[:, len(names) + column].copy()
+            # One far beyond the limits would squeeze the trajectory into a line.
+            lower, upper = limits[:, column]
+            reference[np.abs(reference - np.clip(reference, lower, upper)) > upper - lower] = np.nan
             times = series.times - series.times[0]
             axes.step(
                 times, reference, where="post", color=ORANGE, lw=1.2, label="reference", zorder=2

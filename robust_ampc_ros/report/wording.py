@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from robust_ampc_ros.problem.faults import count
+
 HEADLINES = {
     "certified": "Certified: every step, with no limit broken.",
     "partly certified": "Partly certified, with no limit broken.",
@@ -42,22 +44,18 @@ def facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _steps(phase: dict[str, Any]) -> str:
-    violations = _count(phase["violations"], "violation")
-    return f"{phase['certified_steps']} of {_count(phase['steps'], 'step')} certified, {violations}"
+    violations = count(phase["violations"], "violation")
+    return f"{phase['certified_steps']} of {count(phase['steps'], 'step')} certified, {violations}"
 
 
 def _terminal_sets(summary: dict[str, Any]) -> str:
     if not summary["terminal_sets"]:
         return "none"
-    found = f"found after {_count(summary['first_terminal_set_samples'], 'sample')}"
+    found = f"found after {count(summary['first_terminal_set_samples'], 'sample')}"
     if not summary["steps"]:
         return found
-    return f"{found}, {_count(summary['terminal_set_updates'], 'update')} during control"
+    return f"{found}, {count(summary['terminal_set_updates'], 'update')} during control"
 
 
 def _named(values: dict[str, float]) -> str:
     return ", ".join(f"{name} = {value + 0.0:.3g}" for name, value in values.items())
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"

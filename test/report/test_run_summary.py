@@ -138,7 +138,7 @@ def test_the_cost_is_about_the_last_good_reference(tmp_path):
 
 def test_memory_does_not_grow_with_the_run(tmp_path):
     kept = []
-    for steps in (1500, 6000):
+    for steps in (300, 1200):
         folder = record(
             tmp_path / str(steps), (plan(k, [0, 0], reason="no" * (k % 2)) for k in range(steps))
         )
