@@ -20,7 +20,7 @@ from robust_ampc_ros.logs.intervals import (
     Timing,
     Undecided,
 )
-from robust_ampc_ros.logs.timeline import JITTER, LAG, Point, Timeline, Values
+from robust_ampc_ros.logs.timeline import JITTER, LAG, Point, Timeline, Values, is_number
 
 __all__ = ["Pairer", "Sample", "Timing"]
 
@@ -62,7 +62,7 @@ class Pairer:
 
     def add_state(self, time: int, x: Values, received: int | None = None) -> list[Sample]:
         """Take the state stamped `time`. `received` is on the clock that times unstamped inputs."""
-        if not all(map(math.isfinite, x)):
+        if not all(map(is_number, x)):
             self.dropped[BAD_STATE] += 1
             return []
         point = Point(time, tuple(map(float, x)), time if received is None else received)
@@ -88,7 +88,7 @@ class Pairer:
             self._timing = timing
             self._clear(self._inputs)
         point = Point(time, tuple(map(float, u)), time, doubt=IRREGULAR if irregular else "")
-        if not all(map(math.isfinite, u)):
+        if not all(map(is_number, u)):
             point.doubt = BAD_INPUT
         if timing is Timing.ARRIVAL:
             if time < self._last_arrival:

@@ -26,6 +26,11 @@ Values = tuple[float, ...]
 time_of = attrgetter("time")
 
 
+def is_number(value: float) -> bool:
+    """Tell a reading from NaN, infinity, and the largest float that drivers send in their place."""
+    return abs(value) < 1e100
+
+
 @dataclass(slots=True)
 class Point:
     """One value of a signal.

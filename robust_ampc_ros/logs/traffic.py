@@ -9,7 +9,7 @@ from robust_ampc_ros.errors import BadInput
 from robust_ampc_ros.logs.assembly import Reading, StateAssembler
 from robust_ampc_ros.logs.fields import read_fields, read_stamp
 from robust_ampc_ros.logs.pairing import BAD_STATE, Pairer, Sample, Timing
-from robust_ampc_ros.logs.timeline import Values
+from robust_ampc_ros.logs.timeline import Values, is_number
 from robust_ampc_ros.problem.model import TopicMap, Topics
 
 STATE_TYPE = "robust_ampc_ros/msg/State"
@@ -73,7 +73,7 @@ class StateReader:
         except BadInput as error:
             return self._refuse(UNREADABLE, f"{topic.name}: {error}")
         for path, value in zip(topic.fields, values, strict=True):
-            if not math.isfinite(value):
+            if not is_number(value):
                 return self._refuse(BAD_STATE, f"{topic.name}: {path} is {value}.")
         unmatched = self._assembler.unmatched
         readings = self._assembler.add(source, time, values, received)

@@ -114,6 +114,11 @@ def test_an_input_that_is_late_or_answers_a_late_state_gives_no_sample(lateness)
     assert steps(traffic(30, Timing.ARRIVAL)[0], inputs) == sorted(set(range(29)) - {15})
 
 
+def test_a_rig_that_pauses_for_a_period_does_not_shift_its_unstamped_inputs():
+    found = steps(*traffic(40, Timing.ARRIVAL, latency=lambda k: DT * (k >= 15)))
+    assert found == [*range(15), *range(25, 39)]
+
+
 @pytest.mark.parametrize("rate", [0.99, 1.01])
 def test_unstamped_inputs_follow_a_rig_whose_clock_drifts(rate):
     streams = traffic(1000, Timing.ARRIVAL, latency=lambda k: round((rate - 1) * k * DT))

@@ -104,7 +104,7 @@ def test_a_state_named_like_the_time_keeps_its_column(tmp_path):
     )
 
 
-@pytest.mark.parametrize("cell", ["", "NaN", "#N/A", "inf"])
+@pytest.mark.parametrize("cell", ["", "NaN", "#N/A", "inf", "1.797e308"])
 def test_a_missing_value_costs_only_its_own_samples(tmp_path, cell):
     assert read(tmp_path, CLEAN.replace("0.75", cell)) == EXPECTED[:1]
     assert read(tmp_path, CLEAN.replace(",3\n", f",{cell}\n")) == EXPECTED[1:]
