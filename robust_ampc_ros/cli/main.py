@@ -1,14 +1,19 @@
 """The `robust-ampc` command: its subcommands, and the exit code for each kind of failure."""
 
 import functools
-import importlib
-import importlib.util
 from collections.abc import Callable
 from typing import Any
 
 import typer
 
+from robust_ampc_ros.cli.check import check
 from robust_ampc_ros.cli.common import note
+from robust_ampc_ros.cli.demo import demo
+from robust_ampc_ros.cli.fit import fit
+from robust_ampc_ros.cli.replay import replay
+from robust_ampc_ros.cli.report import report
+from robust_ampc_ros.cli.run import run
+from robust_ampc_ros.cli.simulate import simulate
 from robust_ampc_ros.errors import BadInput, RobustAmpcError
 
 app = typer.Typer(
@@ -49,10 +54,8 @@ def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
     return guarded
 
 
-for _name in ("demo", "run", "simulate", "check", "replay", "fit", "report"):
-    if importlib.util.find_spec(f"robust_ampc_ros.cli.{_name}"):
-        _module = importlib.import_module(f"robust_ampc_ros.cli.{_name}")
-        app.command()(_with_exit_codes(getattr(_module, _name)))
+for _command in (demo, run, simulate, check, replay, fit, report):
+    app.command()(_with_exit_codes(_command))
 
 
 def main() -> None:
