@@ -94,8 +94,8 @@ class Estimator(Role[EstimatorSettings]):
             try:
                 self._envelope.observe(sample.x, sample.u, sample.x_next)
             except AssumptionViolated as violation:
-                self.host.get_logger().error(str(violation))
                 self._share()
+                self.host.health.error("refutation", str(violation))
 
     def _on_copy(self, message: Any, _: Arrival) -> None:
         if (message.version, to_nanoseconds(message.header.stamp)) in self._own_messages:
@@ -119,6 +119,7 @@ class Estimator(Role[EstimatorSettings]):
             self.host.inbox.deliver()
             self._samples.restart()  # what was waiting to be paired is from the same bump
             self._envelope.clear_refutation()
+            self.host.health.withdraw("refutation")
             self.host.health.tell("The refutation was cleared.")
             self._share()
 

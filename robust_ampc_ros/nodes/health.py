@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.impl.implementation_singleton import rclpy_implementation
+from rclpy.logging import LoggingSeverity
 
 from robust_ampc_ros.nodes.wire import set_time, stream
 
@@ -40,19 +42,24 @@ class Health:
         self._reported = self._checked = -REPORT_SECONDS
         self._level = OK
 
+    def _log(self, severity: int, text: str) -> None:
+        # rclpy's logger inspects the stack and every loaded module first: up to 0.1 s.
+        name = self._node.get_logger().name
+        rclpy_implementation.rclpy_logging_rcutils_log(severity, name, text, "", __file__, 0)
+
     def tell(self, text: str) -> None:
-        self._node.get_logger().info(text)
+        self._log(LoggingSeverity.INFO, text)
 
     def warn(self, key: str, text: str) -> None:
         """Report something that was survived, for the next few seconds."""
         if self._note(key, _Complaint(WARN, text, time.monotonic() + COMPLAINT_SECONDS)):
-            self._node.get_logger().warning(text)
+            self._log(LoggingSeverity.WARN, text)
 
     def error(self, key: str, text: str, seconds: float = float("inf")) -> None:
         """Report something that needs a person, until it is withdrawn or `seconds` have passed."""
         known = key in self._complaints and self._complaints[key].text == text
         if self._note(key, _Complaint(ERROR, text, time.monotonic() + seconds)) and not known:
-            self._node.get_logger().error(text)
+            self._log(LoggingSeverity.ERROR, text)
 
     def withdraw(self, key: str) -> None:
         if self._complaints.pop(key, None):
@@ -77,7 +84,8 @@ class Health:
             return
         self._level, self._reported = level, now
         texts = [each.text for each in complaints]
-        texts.insert(0 if status.level == level else len(texts), status.message)
+        if status.level > OK or not texts:
+            texts.insert(0 if status.level == level else len(texts), status.message)
         entry = DiagnosticStatus(
             level=bytes([level]),
             name=self._node.get_fully_qualified_name(),

@@ -38,14 +38,9 @@ CHORE_SECONDS = 0.02
 
 
 class Role(Generic[S]):
-    """What a node does. It exists while the node is configured, and runs while it is active.
-
-    Attributes:
-        expects_reply: Set while it waits for a service's reply instead of for messages.
-    """
+    """What a node does. It exists while the node is configured, and runs while it is active."""
 
     clock_priority = Priority.PROMPT
-    expects_reply = False
 
     def __init__(self, host: "Host", problem: Problem) -> None:
         self.host = host
@@ -66,7 +61,7 @@ class Role(Generic[S]):
 
     def act(self) -> float:
         """Do what cannot wait. Return the seconds until the next such thing, if no mail comes."""
-        return LONGEST_WAIT
+        return CHORE_SECONDS
 
     def chores(self) -> None:
         """Do what can wait. Called some fifty times a second, and only after `act`."""
@@ -149,6 +144,8 @@ class Host(LifecycleNode):
             if self.get_parameter("use_sim_time").value:
                 self.inbox.follow_clock(self._make_role.clock_priority)
             self._role = self._make_role(self, problem)
+            services = [each for each in self.services if each in self._made]
+            self.inbox.wake_for(services, list(self.clients))
         except BadInput as error:
             self._failure = str(error)
             self.get_logger().error(self._failure)
@@ -200,12 +197,7 @@ class Host(LifecycleNode):
             self.trigger_activate()
         patience, chores_due = 0.0, 0.0
         while not self.stopping:
-            listening = self._role and self.active and not self._role.expects_reply
-            waits_for_mail = listening and self.inbox.can_wait
-            if waits_for_mail:
-                self.inbox.wait(min(patience, LONGEST_WAIT))
-            else:
-                executor.spin_once(min(max(patience, 0.002), CHORE_SECONDS))
+            called = self.inbox.wait(min(patience, LONGEST_WAIT))
             if self._role and self.active:
                 self.inbox.deliver()
                 patience = self._role.act()
@@ -213,13 +205,13 @@ class Host(LifecycleNode):
                 self.inbox.deliver(bulk=True)
             else:
                 self.inbox.discard()
-                patience, acted = LONGEST_WAIT, time.monotonic()
+                patience, acted = CHORE_SECONDS, time.monotonic()
+            if called or acted >= chores_due:
+                executor.spin_once(0)
             if acted >= chores_due:
                 chores_due = acted + CHORE_SECONDS
                 self._chores()
-                if waits_for_mail:
-                    executor.spin_once(0)
-            patience -= time.monotonic() - acted
+            patience = 0.0 if called else patience - (time.monotonic() - acted)
 
     def _chores(self) -> None:
         if self._role and self.active:

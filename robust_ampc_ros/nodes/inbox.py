@@ -2,9 +2,11 @@
 
 rclpy's executor rebuilds a wait set of every service, event and subscription of a node twice per
 message, which costs more than a control step. Here only the urgent subscriptions are waited on,
-as in `rclpy.wait_for_message`, and all that has arrived is delivered in one pass.
+as in `rclpy.wait_for_message`, and all that has arrived is delivered in one pass. The executor is
+only ever polled: an unread message trips its subscription's events, so a wait there would spin.
 """
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
@@ -71,11 +73,9 @@ class Inbox:
         self._listeners: list[Listener] = []
         self._wait_set: Any = None
         self._urgent: list[Any] = []
+        self._services: list[Any] = []
+        self._clients: list[Any] = []
         self.simulated_time: int | None = None
-
-    @property
-    def can_wait(self) -> bool:
-        return bool(self._urgent)
 
     def follow_clock(self, priority: Priority) -> None:
         """Take the time from `/clock`, in order with the other messages."""
@@ -108,14 +108,29 @@ class Inbox:
     def clear(self) -> None:
         for listener in list(self._listeners):
             self.remove(listener)
+        self.wake_for([], [])
         self.simulated_time = None
 
-    def wait(self, seconds: float) -> None:
-        """Sleep until an urgent message is there, for `seconds` at most."""
-        self._wait_set.clear_entities()
+    def wake_for(self, services: list[Any], clients: list[Any]) -> None:
+        """Let requests to these services, and replies to these clients, end a `wait` too."""
+        self._services, self._clients = services, clients
+        self._prepare()
+
+    def wait(self, seconds: float) -> bool:
+        """Sleep until something urgent is there. Return whether it is work for the executor."""
+        waiting = self._wait_set
+        if waiting is None:
+            time.sleep(max(0.0, seconds))
+            return False
+        waiting.clear_entities()
         for handle in self._urgent:
-            self._wait_set.add_subscription(handle)
-        self._wait_set.wait(max(0, int(seconds * 1e9)))
+            waiting.add_subscription(handle)
+        services = [waiting.add_service(each.handle) for each in self._services]
+        clients = [waiting.add_client(each.handle) for each in self._clients]
+        waiting.wait(max(0, int(seconds * 1e9)))
+        return any(waiting.is_ready("service", index) for index in services) or any(
+            waiting.is_ready("client", index) for index in clients
+        )
 
     def deliver(self, bulk: bool = False) -> int:
         """Call back for every waiting message, in the order of arrival, and return their number."""
@@ -154,10 +169,9 @@ class Inbox:
     def _prepare(self) -> None:
         urgent = [each for each in self._listeners if each.priority is Priority.URGENT]
         self._urgent = [each.subscription.handle for each in urgent]
-        self._wait_set = None
-        if urgent:
-            context = self._node.context.handle
-            self._wait_set = rclpy_implementation.WaitSet(len(urgent), 0, 0, 0, 0, 0, context)
+        counts = (len(urgent), 0, 0, len(self._clients), len(self._services), 0)
+        context = self._node.context.handle
+        self._wait_set = rclpy_implementation.WaitSet(*counts, context) if any(counts) else None
 
     def _on_clock(self, message: Any, _: Arrival) -> None:
         self.simulated_time = to_nanoseconds(message.clock)

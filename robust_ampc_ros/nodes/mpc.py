@@ -59,8 +59,7 @@ class Mpc(Role[MpcSettings]):
 
     def act(self) -> float:
         now, state = self._sensors.now(), self._sensors.waiting
-        self.expects_reply = state is not None and not self._may_answer(state)
-        if self.expects_reply:
+        if state is not None and not self._may_answer(state):
             return HOLD_SECONDS
         if state is not None:
             self._sensors.waiting = None

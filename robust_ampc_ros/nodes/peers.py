@@ -21,6 +21,7 @@ from robust_ampc_ros.srv import UpdateTerminalSet
 
 FIRST_PATIENCE = 5.0
 MOST_PATIENCE = 120.0
+ASK_INTERVAL = 10**8  # ns; the planner paces itself in steps, which may be very short
 
 
 class Call:
@@ -88,6 +89,7 @@ class Peers:
         self.estimator = Call(host, Trigger, "publish_envelope", self._has_envelope)
         self.designer = Call(host, UpdateTerminalSet, "update_terminal_set", self._has_terminal)
         self._refused = False
+        self._asked_at = -ASK_INTERVAL
         host.inbox.add(
             Listener(
                 msg.TerminalSet,
@@ -114,7 +116,10 @@ class Peers:
         self.designer.send(to_message(UpdateTerminalSet.Request, fields))
 
     def ask_if_it_pays(self) -> None:
-        if not self.designer.in_flight() and (request := self._planner.request()):
+        if self.designer.in_flight() or 0 <= self._host.now() - self._asked_at < ASK_INTERVAL:
+            return
+        if request := self._planner.request():
+            self._asked_at = self._host.now()
             self.ask_for_terminal_set(request)
 
     def _on_envelope(self, envelope: Envelope) -> None:

@@ -73,8 +73,9 @@ class Plant(Role[PlantSettings]):
         elif self._phase == "end":
             self.host.stopping = True
         elif self._waits():
-            if self._answer is not None:
-                self._due = now + self.problem.dt
+            if self._answer is not None and not self.host.simulated and self._phase == "start":
+                self._phase, self._due = "control", now + self.problem.dt  # real time begins
+            elif self._answer is not None:
                 self._advance(self._answer)
             elif now - self._sent_at >= REPEAT_SECONDS:  # the MPC node may have been restarted
                 self._send_state()
