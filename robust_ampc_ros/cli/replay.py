@@ -126,6 +126,8 @@ def _facts(summary: dict[str, Any]) -> Iterator[tuple[str, object]]:
         yield "refuted", f"{key} needs {each['needed']:.4g} or more, at {each['time']:.3f} s"
     terminal = summary["terminal_set"]
     yield "terminal set", f"{len(terminal['h'])} facets" if terminal else "none"
+    if summary["terminal_set_reason"] and summary["verdict"] == "ok":
+        yield "", summary["terminal_set_reason"]
     yield "would certify", f"{summary['certified_steps']} of {summary['steps']} steps"
     for name, difference in summary["input_difference"].items():
         yield "would command", f"{name} {difference:.4g} away from the recorded one (rms)"

@@ -63,6 +63,7 @@ def replay_log(
         "envelope_samples": envelope.samples,
         "refutations": learner.refutations,
         "terminal_set": terminal and {"H": terminal.H.tolist(), "h": terminal.h.tolist()},
+        "terminal_set_reason": advice,
         "steps": shadow.steps,
         "certified_steps": shadow.certified,
         "sources": dict(shadow.sources.most_common()),
