@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from robust_ampc_ros.arrays import Array
-from robust_ampc_ros.control.regions import Site, local_sites, room, settled
+from robust_ampc_ros.control.regions import Site, candidate_sites, room, settled
 from robust_ampc_ros.errors import EmptyTerminalSet
 from robust_ampc_ros.learning.envelope import Envelope
 from robust_ampc_ros.problem.model import Problem
@@ -36,7 +36,7 @@ def diagnose(system: System, envelope: Envelope, steady: Array) -> Diagnosis:
     """Compare what each block and each noise bound takes of the limits' range."""
     if not envelope.overall().is_finite():
         return _without_data(system, envelope, steady)
-    sites = _stacked(Site(system.box, envelope.overall()), local_sites(system, envelope, steady))
+    sites = candidate_sites(system, envelope, steady)
     rooms = room(system, steady, sites)
     spreads = settled(system, steady, sites.bounds).radius
     exists = (rooms > 0).all(axis=1)
@@ -72,12 +72,6 @@ def diagnose(system: System, envelope: Envelope, steady: Array) -> Diagnosis:
         outlook += " With `method: paper`, one ellipsoid must cover d everywhere; try `fast`."
     text = f"No terminal set yet: {label} is {width:.3g}, {remedy}.{where} {outlook}"
     return Diagnosis(text, key, max(factor, 0.0), helps)
-
-
-def _stacked(first: Site, rest: Site) -> Site:
-    return Site(
-        *(Box(*map(np.vstack, zip(a, b, strict=True))) for a, b in zip(first, rest, strict=True))
-    )
 
 
 def _contributions(system: System, bounds: Box) -> tuple[list[str], list[str], Array, Array]:

@@ -7,7 +7,7 @@ from robust_ampc_ros.control.certificate import Response
 from robust_ampc_ros.learning.envelope import Envelope
 from robust_ampc_ros.problem.system import System
 
-_CANDIDATES = 12  # few enough that a corner out of reach does not win every time
+_CANDIDATES = 16  # few enough that a corner out of reach does not win every time
 
 
 class Explorer:

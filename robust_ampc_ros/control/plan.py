@@ -30,6 +30,21 @@ class Plan:
         verdict = certify(response, state, offsets, outlook, spare)
         return Plan(response, state, offsets, outlook, verdict)
 
+    @staticmethod
+    def resting(response: Response, state: Array, nominal: Array) -> "Plan | None":
+        """Return the terminal controller as a plan, if it is certified from `state`."""
+        system, terminal = response.prediction.system, response.prediction.terminal
+        if terminal is None or not terminal.polytope.contains(state):
+            return None
+        steps = (system.horizon, 1)
+        region, bounds = (
+            Box(*(np.tile(s, steps) for s in b)) for b in (terminal.region, terminal.bounds)
+        )
+        offsets = np.tile(system.offset(system.stack(terminal.state, terminal.input)), steps)
+        outlook = Outlook(region, bounds, bounds.clip(nominal))
+        plan = Plan.checked(response, state, offsets, outlook, spare=False)
+        return plan if plan.verdict.holds else None
+
     @property
     def terminal(self) -> TerminalSet | None:
         return self.response.prediction.terminal

@@ -180,6 +180,8 @@ class Planner:
                     offsets = aim(now.outlook.nominal)
                     pull = self._explorer.pull(self.envelope, search.response, now.state, offsets)
                 plan = search.steer(now, partial(_pulled, aim, pull), self._corridors)
+                if plan is None and now.stored is None:
+                    plan = search.steer(now, aim, self._corridors)
             elif target is not None:
                 plan = search.steer(now, aim, self._corridors)
                 excess = self._cost.excess(plan.offsets, aim(plan.outlook.nominal)) if plan else 1

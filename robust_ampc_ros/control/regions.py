@@ -16,7 +16,7 @@ from robust_ampc_ros.sets.box import Box
 LEAST_ROOM = 1e-3
 """With less room than this share of the region, the set would take too many facets."""
 
-_SIZES = 1.5 * 0.7 ** np.arange(24)
+_SIZES = np.append(np.inf, 1.5 * 0.7 ** np.arange(24))
 
 
 class Site(NamedTuple):
@@ -47,10 +47,11 @@ def room(system: System, steady: Array, site: Site) -> Array:
     return np.asarray(result - LEAST_ROOM * site.region.radius @ np.abs(system.rows).T)
 
 
-def local_sites(system: System, envelope: Envelope, steady: Array) -> Site:
-    """Return ever smaller regions around `steady`, one per row, narrow only in d's arguments."""
+def candidate_sites(system: System, envelope: Envelope, steady: Array) -> Site:
+    """Return all of the limits, then ever smaller regions that are narrow in d's arguments."""
     size, box = len(steady), system.box
     reach = _SIZES[:, None] * system.leeway
+    envelope.overall()  # brings the ball over all of the limits up to date
     regions = Box(box.clip(steady - reach), box.clip(steady + reach))
     bounds = envelope.over(regions)
     for _ in range(3):  # make space where the disturbance pushes hardest
@@ -63,9 +64,9 @@ def local_sites(system: System, envelope: Envelope, steady: Array) -> Site:
     return Site(regions, bounds)
 
 
-def best_local_sites(system: System, envelope: Envelope, steady: Array) -> list[Site]:
-    """Return the local regions that have a terminal set, those with the largest first."""
-    sites = local_sites(system, envelope, steady)
+def best_sites(system: System, envelope: Envelope, steady: Array) -> list[Site]:
+    """Return the regions that have a terminal set, those with the largest first."""
+    sites = candidate_sites(system, envelope, steady)
     rooms = room(system, steady, sites)
     # The set holds the settled states, plus the largest level set of the LQR cost that fits.
     n, scale = system.n, system.scale[: system.n]

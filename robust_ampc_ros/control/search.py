@@ -115,11 +115,18 @@ class Search:
         return self._fixed.solve(Plan.checked(response, now.state, ideal.offsets, now.outlook))
 
     def _in_corridor(self, now: Situation, aim: Aim, corridors: CorridorSearch) -> Plan | None:
-        stored = now.stored
-        if stored is not None and stored.terminal is self.terminal:
-            plan = corridors.near(self._fixed, now.envelope, stored, aim, now.may_go_on)
+        guess, resting = now.stored, None
+        if guess is None or guess.terminal is not self.terminal:
+            guess = resting = Plan.resting(self.response, now.state, now.outlook.nominal)
+        if guess is not None:
+            plan = corridors.near(self._fixed, now.envelope, guess, aim, now.may_go_on)
             if plan is not None or not now.may_go_on(False):
-                return plan
+                return plan or resting
+        return self._around_best_effort(now, aim, corridors) or resting
+
+    def _around_best_effort(
+        self, now: Situation, aim: Aim, corridors: CorridorSearch
+    ) -> Plan | None:
         effort = self.best_effort(now, aim)
         prediction, rows = self.response.prediction, effort.verdict.rows
         excess = np.maximum(

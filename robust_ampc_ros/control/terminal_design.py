@@ -4,7 +4,7 @@ import numpy as np
 
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.advice import diagnose
-from robust_ampc_ros.control.regions import Site, best_local_sites, room
+from robust_ampc_ros.control.regions import Site, best_sites, room
 from robust_ampc_ros.control.steady import SteadyStates
 from robust_ampc_ros.control.terminal import (
     TerminalLoop,
@@ -65,7 +65,7 @@ class TerminalDesigner:
         return np.array_equal(steady, self._system.equilibrium)
 
     def _sites(self, envelope: Envelope, steady: Array) -> list[Site]:
-        """Return the regions that have a set around `steady`: all of the limits first."""
+        """Return the regions that have a set around `steady`. At home, the paper's comes first."""
         system, overall = self._system, envelope.overall()
         literal = system.problem.method == "paper" and self._is_home(steady)
         if literal:
@@ -73,9 +73,9 @@ class TerminalDesigner:
 
             overall = bounds_over(system, envelope, system.box)
         whole = Site(system.box, overall)
-        if (room(system, steady, whole) > 0).all():
+        if self._is_home(steady) and (room(system, steady, whole) > 0).all():
             return [whole]
-        return [] if literal else best_local_sites(system, envelope, steady)
+        return [] if literal else best_sites(system, envelope, steady)
 
     def _locate(self, envelope: Envelope, request: TerminalRequest) -> Work[Array]:
         """Return the steady state nearest to the goal that has a set, by bisection."""

@@ -104,8 +104,8 @@ class BlockEnvelope:
         top = (store.tops[:, RECENT : store.end] + farthest).min(axis=1, initial=np.inf)
         top = np.minimum(top + ROUNDING * np.abs(region).sum(), self._ball(region))
         if self.domain.contains(region):
-            top = np.minimum(top, self.everywhere(thorough=True))
-            self.cells.tighten(top[None], np.concatenate(region)[None])
+            cells = self.cells.over(np.concatenate(region)[None], self.everywhere(thorough=True))
+            top = np.minimum(top, cells[0])
         return np.asarray(top)
 
     def _ball(self, region: Box) -> Array:

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.sets.box import Box
 
 MOST_CELLS = 4096
 _MOST_PER_AXIS = 1024
+_ALL = slice(None)
 
 
 def even_counts(widths: Array, most: int = MOST_CELLS) -> tuple[int, ...]:
@@ -42,7 +44,7 @@ class Cells:
         self._origin = np.tile(domain.lower, 2)
         self._density = np.tile(1 / np.where(widths > 0, widths, np.inf), 2)
         self._last = np.tile(np.array(counts) - 1.0, 2)
-        self._whole = [0] * len(counts) + [count - 1 for count in counts]
+        self._whole = [0] * len(counts) + list(counts)
         self._axes = tuple(range(1, len(counts) + 1))
         self._halves = (widths / 2).tolist()
         self._centres = [
@@ -70,28 +72,28 @@ class Cells:
 
     def at(self, point: Array) -> Array:
         """Return the top of the cell that holds `point`."""
-        index = self._indices(np.concatenate([point, point]))[: len(point)]
-        return np.asarray(self.table[(slice(None), *index)])
+        index = self._indices(np.concatenate([point, point]))[: len(point)].tolist()
+        return self.table[(_ALL, *index)]
 
     def everywhere(self) -> Array:
         """Return the top over the whole domain."""
         return np.asarray(self.table.reshape(len(self.table), -1).max(axis=1))
 
-    def tighten(self, tops: Array, corners: Array) -> None:
-        """Lower each row of `tops` to the top over the box with that row's [lower, upper].
-
-        A box that covers the whole domain is passed over, since callers know that top.
-        """
-        k, previous, top = len(self.counts), self._whole, None
-        for row, index in enumerate(self._indices(corners)):
+    def over(self, corners: Array, everywhere: Array) -> Array:
+        """Return the top over each row's box [lower, upper], given one over the whole domain."""
+        k, table, axes = len(self.counts), self.table, self._axes
+        indices = self._indices(corners)
+        indices[:, k:] += 1
+        previous, top, tops = self._whole, everywhere, []
+        for index in indices.tolist():
             if index == self._whole:
-                continue
-            if index != previous:
-                window = [slice(index[axis], index[k + axis] + 1) for axis in range(k)]
-                top = np.maximum.reduce(self.table[(slice(None), *window)], axis=self._axes)
-                previous = index
-            np.minimum(tops[row], top, out=tops[row])  # type: ignore[arg-type]
+                top = everywhere
+            elif index != previous:
+                top = np.maximum.reduce(table[(_ALL, *map(slice, index[:k], index[k:]))], axes)
+            previous = index
+            tops.append(top)
+        return np.asarray(np.minimum(tops, everywhere))
 
-    def _indices(self, corners: Array) -> list:  # type: ignore[type-arg]
+    def _indices(self, corners: Array) -> NDArray[np.intp]:
         position = np.minimum(np.maximum((corners - self._origin) * self._density, 0), self._last)
-        return position.astype(np.intp).tolist()  # type: ignore[no-any-return]
+        return position.astype(np.intp)

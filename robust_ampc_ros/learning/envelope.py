@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,8 +36,9 @@ class Envelope:
         self._residuals = Residuals(problem)
         self._limits = limits_box(problem)
         self._blur = np.append(problem.measurement_noise, np.zeros(len(problem.inputs)))
+        self._is_blurred = bool(self._blur.any())
         edges = np.cumsum([0] + [block.size for block in self.blocks]).tolist()
-        self._columns = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
+        self._columns = [slice(a, b) for a, b in pairwise(edges)]
         # The blocks' tops side by side hold [g, -g] per block; these pick out each half.
         self._uppers = np.concatenate([np.arange(c.start, c.stop) + c.start for c in self._columns])
         self._lowers = np.concatenate([np.arange(c.start, c.stop) + c.stop for c in self._columns])
@@ -165,29 +167,45 @@ class Envelope:
 
     def guess(self, points: Array) -> Array:
         """Return the best guess of the blocks' values at rows that begin with [x, u]."""
-        lower, upper = self.at(points)
-        if self.samples:
-            return (lower + upper) / 2
-        return (np.nan_to_num(lower, neginf=0) + np.nan_to_num(upper, posinf=0)) / 2
+        return self._middle(self.at(points))
 
     def over(self, regions: Box) -> Box:
         """Return bounds on the blocks' values while the measured [x, u] is in each row's box.
 
         This is the quick query of the control loop. The boxes must lie within the limits.
         """
-        size = len(self._blur)
-        lower, upper = regions.lower[:, :size] - self._blur, regions.upper[:, :size] + self._blur
+        return self._query(regions, len(regions.lower), regions.lower[:0])[0]
+
+    def ahead(self, regions: Box, path: Array) -> tuple[Box, Array]:
+        """Return `over` and `guess` at once, for boxes of which only the first is small.
+
+        The others are bounded by the cells alone, which single samples rarely improve on.
+        """
+        bounds, at_path = self._query(regions, 1, path)
+        return bounds, self._middle(at_path)
+
+    def _query(self, regions: Box, small: int, points: Array) -> tuple[Box, Box]:
+        count = len(regions.lower)
+        corners = np.concatenate([regions.lower, regions.upper, points])
+        if self._is_blurred:
+            corners[:count, : len(self._blur)] -= self._blur
+            corners[count : 2 * count, : len(self._blur)] += self._blur
         tops = []
         for block in self.blocks:
-            low = lower.take(block.arguments, axis=1) * block.slopes
-            high = upper.take(block.arguments, axis=1) * block.slopes
-            radius = (high - low) * 0.5
-            top = block.store.cones(low + radius)
-            top += block.norm(radius)[:, None]
-            np.minimum(top, block.everywhere(), out=top)
-            block.cells.tighten(top, np.concatenate([low, high], axis=1))
-            tops.append(top)
-        return self._box(tops)
+            scaled = corners.take(block.arguments, axis=1) * block.slopes
+            low, high = scaled[:count], scaled[count : 2 * count]
+            radius = (high[:small] - low[:small]) * 0.5
+            cones = block.store.cones(np.concatenate([low[:small] + radius, scaled[2 * count :]]))
+            top = block.cells.over(np.concatenate([low, high], axis=1), block.everywhere())
+            np.minimum(top[:small], cones[:small] + block.norm(radius)[:, None], out=top[:small])
+            tops.append(np.concatenate([top, cones[small:]]))
+        lower, upper = self._box(tops)
+        return Box(lower[:count], upper[:count]), Box(lower[count:], upper[count:])
+
+    def _middle(self, bounds: Box) -> Array:
+        if self.samples:
+            return bounds.centre
+        return (np.nan_to_num(bounds.lower, neginf=0) + np.nan_to_num(bounds.upper, posinf=0)) / 2
 
     def _box(self, tops: list[Array]) -> Box:
         if len(tops) == 1:

@@ -85,5 +85,6 @@ class Reach:
             prior = shifted(previous.bounds, overall)
         reachable = self.uncut(state, prior)
         regions = Box(limits.clip(reachable.lower), limits.clip(reachable.upper))
-        bounds = envelope.over(regions).intersect(prior)
-        return Outlook(regions, bounds, bounds.clip(envelope.guess(path)))
+        bounds, guess = envelope.ahead(regions, path)
+        bounds = bounds.intersect(prior)
+        return Outlook(regions, bounds, bounds.clip(guess))

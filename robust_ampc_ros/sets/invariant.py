@@ -33,11 +33,11 @@ def finish(work: Work[T]) -> T:
         return result
 
 
-def upper_bound(H: Array, h: Array, direction: Array) -> float:
+def upper_bound(H: Array, h: Array, direction: Array, limit: float) -> float:
     """Return a proven bound on `direction @ x` over H x <= h, |x| <= 4; -inf if that is empty.
 
     The solver only suggests multipliers l >= 0. The bound l h + 4 |direction - l H|_1 is
-    true for any of them.
+    true for any of them. It is only as tight as it takes to compare it with `limit`.
     """
     n = len(direction)
     upper = np.concatenate([np.full(n, _FENCE), h])
@@ -46,7 +46,7 @@ def upper_bound(H: Array, h: Array, direction: Array) -> float:
     point, _, status, info = daqp.solve(None, -direction, H, upper, lower, primal_tol=1e-11)
     if status > 0:
         bound = _dual_bound(H, h, direction, info["lam"][n:])
-        if bound <= direction @ point + _REDUNDANT:
+        if bound <= limit or direction @ point > limit:
             return bound
     tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     result = linprog(-direction, A_ub=H, b_ub=h, bounds=(-_FENCE, _FENCE), options=tolerances)
@@ -63,7 +63,7 @@ def _dual_bound(H: Array, h: Array, direction: Array, multipliers: Array) -> flo
 def implies(inner: Polytope, outer: Polytope) -> Work[bool]:
     """Prove that `inner` is not empty and lies in `outer`."""
     for row, limit in zip(outer.H, outer.h, strict=True):
-        if not -np.inf < upper_bound(inner.H, inner.h, row) <= limit:
+        if not -np.inf < upper_bound(inner.H, inner.h, row, limit) <= limit:
             return False
         yield
     return True
@@ -95,11 +95,11 @@ def maximal_invariant_set(
                 continue
             if norm == 0:
                 raise EmptyTerminalSet("No terminal set: the disturbance alone breaks a limit.")
-            unit = row / norm
-            reach = upper_bound(H[:count], h[:count], unit) if count else np.inf
+            unit, implied = row / norm, limit / norm + _REDUNDANT
+            reach = upper_bound(H[:count], h[:count], unit, implied) if count else np.inf
             if reach == -np.inf:
                 raise EmptyTerminalSet("No terminal set: the bounds on d leave no room for one.")
-            if reach > limit / norm + _REDUNDANT:
+            if reach > implied:
                 if count == _MOST_ROWS:
                     raise EmptyTerminalSet(
                         f"The terminal set did not converge within {_MOST_ROWS} facets. A faster "
@@ -117,7 +117,8 @@ def _without_redundant_rows(H: Array, h: Array) -> Work[Polytope]:
     keep = np.ones(len(h), dtype=bool)
     for index in range(len(h)):
         keep[index] = False
-        reach = upper_bound(H[keep], h[keep], H[index]) if keep.any() else np.inf
-        keep[index] = not -np.inf < reach <= h[index] + _REDUNDANT
+        implied = h[index] + _REDUNDANT
+        reach = upper_bound(H[keep], h[keep], H[index], implied) if keep.any() else np.inf
+        keep[index] = not -np.inf < reach <= implied
         yield
     return Polytope(H[keep], h[keep])
