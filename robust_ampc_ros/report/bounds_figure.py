@@ -44,7 +44,7 @@ def bounds_figure(history: History) -> Figure:
     samples = [envelope.samples for envelope in envelopes]
     size = (2.6, 2.1 if len(rows) <= 2 else 1.7)
     figure, panels = drawing.grid(title, len(points) * len(rows), len(points), size)
-    names = [f"d on {label(problem.states[row])}" for row in rows]
+    names = [label(f"d on {problem.states[row]}") for row in rows]
     draw = _draw_plane if len(rows) == 2 == problem.directions.shape[1] else _draw_funnels
     for column, point in enumerate(points):
         boxes = [envelope.bounds(point) for envelope in envelopes]
@@ -66,7 +66,8 @@ def learned_figure(history: History) -> Figure:
         return drawing.notice(title, "This run learned from no sample.")
     envelope, truth = read_envelope(problem, history.envelopes[-1]), history.witness.residual()
     views = _views(problem)
-    figure, panels = drawing.grid(title, len(views), 3, (3.4, 2.4))
+    columns = 4 if len(views) in (4, 7, 8) else 3
+    figure, panels = drawing.grid(title, len(views), columns, (10.2 / columns, 2.4))
     centre = problem.equilibrium_state
     for axes, (row, axis) in zip(panels, views, strict=True):
         direction = np.eye(len(centre))[axis] * 2 * problem.state_limits.bounding_box.radius
@@ -80,7 +81,7 @@ def learned_figure(history: History) -> Figure:
         if truth:
             true = [truth(point)[row] for point in points]
             axes.plot(along, true, color=ORANGE, linewidth=1.2, linestyle="--", label="true d")
-        axes.set(xlabel=label(problem.states[axis]), ylabel=f"d on {label(problem.states[row])}")
+        axes.set(xlabel=label(problem.states[axis]), ylabel=label(f"d on {problem.states[row]}"))
     drawing.legend(figure)
     return figure
 
@@ -112,16 +113,16 @@ def _draw_plane(
         plane.plot(*true, "*", color=ORANGE, markersize=9, mec="white", mew=0.4, label="true d")
     plane.locator_params(nbins=4)
     plane.set(xlabel=names[0], ylabel=names[1])
-    for width, name, line in zip(2 * bounds.radius.T, names, ("-", ":"), strict=True):
+    for width, name, line in zip(2 * bounds.radius.T, names, (".-", ".:"), strict=True):
         positive = np.where(width > 0, width, np.nan)
-        widths.plot(samples, positive, line, color=INK, linewidth=1.1, label=f"width of {name}")
-    drawing.log_axis(widths, "x")
+        widths.plot(samples, positive, line, color=INK, lw=1.1, ms=3, label=f"width of {name}")
+    drawing.sample_axis(widths)
     drawing.log_axis(widths, "y")
-    # At a state that was sampled, the width falls to rounding error.
-    bottom, top = widths.get_ylim()
-    widest = 2 * bounds.radius.max()
-    if np.isfinite(widest) and widths.get_yscale() == "log":
-        widths.set_ylim(max(bottom, 1e-5 * widest), min(top, 2 * widest))
+    if 0 < (widest := 2 * bounds.radius.max()) < np.inf:
+        if widths.get_yscale() == "log":  # at a sampled state, it falls to rounding error
+            widths.set_ylim(max(widths.get_ylim()[0], 1e-5 * widest), 2 * widest)
+        else:
+            widths.set_ylim(0, 1.1 * widest)
     widths.set_ylabel("width")
 
 
@@ -135,7 +136,7 @@ def _draw_funnels(
             axes.plot(samples, side, color=BLUE, linewidth=0.8, marker=".", markersize=3)
         if true is not None:
             axes.axhline(true[row], color=ORANGE, linewidth=1.2, label="true d")
-        drawing.log_axis(axes, "x")
+        drawing.sample_axis(axes)
         axes.locator_params(axis="y", nbins=4)
         axes.set_ylabel(names[row])
 
@@ -150,5 +151,5 @@ def _reach(problem: Problem, start: Array, direction: Array) -> float:
 def _place(problem: Problem, point: Array) -> str:
     values = [f"{value + 0.0:.3g}" for value in point[:12]] + ["…"] * (len(point) > 12)
     lines = [", ".join(values[first : first + 3]) for first in range(0, len(values), 3)]
-    outside = "" if problem.state_limits.contains(point) else ", outside the limits"
+    outside = "" if problem.state_limits.contains(point) else "\n(outside the limits)"
     return "x = [" + ",\n".join(lines) + "]" + outside

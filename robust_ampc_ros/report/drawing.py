@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -13,7 +14,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.problem.model import Problem
@@ -95,13 +96,14 @@ def legend(figure: Figure) -> None:
 
 
 def label(name: str) -> str:
+    """Fit a name beside a panel. Its end is kept, as that is where similar names differ."""
     text = " ".join(name.split())
-    return text if len(text) <= 24 else text[:23] + "…"
+    return textwrap.fill(text if len(text) <= 40 else f"{text[:20]}…{text[-19:]}", 20)
 
 
 def shades(count: int) -> list[Any]:
     """Return colours from light to dark, for ever more samples."""
-    return list(colormaps["Blues"](np.linspace(0.9, 0.2, count)[::-1]))
+    return list(colormaps["Blues"](np.linspace(0.2, 0.9, count)))
 
 
 def log_axis(axes: Axes, which: Literal["x", "y"]) -> None:
@@ -113,6 +115,12 @@ def log_axis(axes: Axes, which: Literal["x", "y"]) -> None:
     (axes.set_xscale if which == "x" else axes.set_yscale)("log")
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_locator(NullLocator())
+
+
+def sample_axis(axes: Axes) -> None:
+    """Make the horizontal axis one of sample counts. Call this after drawing."""
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    log_axis(axes, "x")
 
 
 def spread(items: Sequence[Any], count: int) -> list[Any]:

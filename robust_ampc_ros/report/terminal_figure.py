@@ -73,7 +73,7 @@ def _draw_growth(axes: Axes, growing: list[tuple[TerminalSet, bool]], shares: Ar
     if controlling.any():
         marks = samples[controlling], shares[controlling]
         axes.plot(*marks, "o", color=drawing.ORANGE, markersize=5, label="during control")
-    drawing.log_axis(axes, "x")
+    drawing.sample_axis(axes)
     axes.set_ylim(0, 1.1 * shares.max() or None)
     axes.set(xlabel="samples", ylabel="size, in % of the limits")
 

@@ -54,7 +54,8 @@ def _phase_figure(history: History, phase: Phase, title: str) -> Figure:
     columns = list(range(n))[: drawing.MAX_PANELS - len(inputs)] + inputs
     if len(columns) < len(names):
         title += f" ({len(columns)} of {len(names)})"
-    if n == 2 and len(columns) <= 4:
+    # A thinned series keeps each state's extremes, but not which belong together.
+    if n == 2 and len(columns) <= 4 and series.stride == 1:
         figure = drawing.new_figure(title, 9.5, 4.6)
         cells = figure.add_gridspec(len(columns), 2, width_ratios=(1, 1.15))
         _draw_plane(figure.add_subplot(cells[:, 0]), history, series)
@@ -73,7 +74,13 @@ def _phase_figure(history: History, phase: Phase, title: str) -> Figure:
             reference[np.abs(reference - np.clip(reference, lower, upper)) > upper - lower] = np.nan
             times = series.times - series.times[0]
             axes.step(
-                times, reference, where="post", color=ORANGE, lw=1.2, label="reference", zorder=2
+                times,
+                reference,
+                where="post",
+                color=ORANGE,
+                lw=1.2,
+                label="reference",
+                zorder=2 if series.stride == 1 else 4,
             )
         for limit in limits[:, column]:
             axes.axhline(limit, color=RED, linestyle="--", linewidth=1, label="limits", zorder=1)
@@ -115,10 +122,12 @@ def _draw_plane(axes: Axes, history: History, series: Series) -> None:
     if sets := history.terminals.kept():
         corners = terminal_corners(problem, sets[-1][0], (0, 1))
         axes.fill(*corners.T, facecolor=GREEN + "26", edgecolor=GREEN, label="last terminal set")
-    path = (series.lower[:, :2] + series.upper[:, :2]) / 2
+    path = series.lower[:, :2]
     axes.plot(*path.T, color=BLUE, linewidth=1.2, marker="." if len(path) <= 200 else "")
     axes.plot(*path[0], "o", color=BLUE, markerfacecolor="white", label="start")
+    axes.locator_params(nbins=6)
     references = series.upper[:, -3:-1]
     references = np.unique(references[np.isfinite(references).all(axis=1)], axis=0)
     if len(references):
+        axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())  # a reference may lie far outside
         axes.plot(*references.T, "x", color=ORANGE)
