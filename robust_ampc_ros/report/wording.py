@@ -14,6 +14,8 @@ HEADLINES = {
 
 
 def headline(summary: dict[str, Any]) -> str:
+    if summary["verdict"] == "uncertified" and summary["exploration"]["certified_steps"]:
+        return "Only exploration was certified."
     return HEADLINES[summary["verdict"]]
 
 
