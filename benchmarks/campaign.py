@@ -37,7 +37,7 @@ def edge_state(controller, random, budget):
     ray = random.normal(size=len(home))
     ray *= 3 * problem.state_limits.bounding_box.radius / np.abs(ray).max()
     low, high = None, 1.0
-    for share in range(25):
+    for _ in range(25):
         share = 0.0 if low is None else (low + high) / 2
         controller.reset()
         if controller.step(home + share * ray, budget).certified:

@@ -16,8 +16,8 @@ from robust_ampc_ros.problem.system import System
 # From one end of each plant's steady states to the other, and how many steps each jump gets.
 JUMPS = {
     "pendulum": ([{"angle": 0.62}, {"angle": -0.62}], 200),
-    "tanks": ([{"level1": 0.22, "level2": 0.22}, {"level1": 1.25, "level2": 1.25}], 600),
-    "cart_pole": ([{"position": 2.25}, {"position": -2.25}], 400),
+    "tanks": ([{"level1": 0.25, "level2": 0.25}, {"level1": 1.25, "level2": 1.25}], 600),
+    "cart_pole": ([{"position": 2.25}, {"position": -2.25}], 300),
     "drone": (
         [{"x": 1.95, "y": -1.95, "height": 1.95}, {"x": -1.95, "y": 1.95, "height": 0.08}],
         250,

@@ -43,7 +43,7 @@ def with_samples():
         for envelope, times, _ in snapshots:
             fresh = Controller(problem, envelope.copy())
             fresh.update_terminal_set()
-            times += loop_times(fresh, loop)
+            times.extend(loop_times(fresh, loop))
     first, rows = np.median(snapshots[0][1], axis=0)[0], []
     for envelope, times, sizes in snapshots:
         step, observe, _ = np.median(times, axis=0)
@@ -118,7 +118,7 @@ def with_size():
             ).T
             rows[-1].append(" / ".join(f"{np.median(step[active == a]) / 1e3:.2f}" for a in (0, 1)))
     print_table(
-        "A fixed-gain step on a chain of masses. Median milliseconds without / with a limit active.",
+        "A fixed-gain step on a chain of masses: median ms without / with a limit active.",
         ["states, inputs", *(f"N = {horizon}" for horizon in horizons)],
         rows,
     )

@@ -26,7 +26,7 @@ def spread(times):
 
 
 def closed_loops(controller, plant, count, length):
-    """Return rows of (x, u, x_next, whether a limit shaped the plan) from random certified starts."""
+    """Return rows of (x, u, x_next, whether a limit is active) from random certified starts."""
     random, box, loops = np.random.default_rng(0), controller.problem.state_limits.bounding_box, []
     cost = controller._planner._cost
     while len(loops) < count:

@@ -10,6 +10,24 @@ from robust_ampc_ros.errors import BadInput
 Array = NDArray[np.float64]
 
 
+def freeze(value: object) -> None:
+    """Give a frozen dataclass read-only copies of its arrays, also of those in its boxes.
+
+    Much is derived from such values once, so an edit in place would be ignored unseen.
+    """
+    for name, field in vars(value).items():
+        if isinstance(field, np.ndarray):
+            object.__setattr__(value, name, _read_only(field))
+        elif isinstance(field, tuple) and field and isinstance(field[0], np.ndarray):
+            object.__setattr__(value, name, type(field)(*map(_read_only, field)))
+
+
+def _read_only(array: Array) -> Array:
+    copy = array.copy()
+    copy.flags.writeable = False
+    return copy
+
+
 def as_rows(value: ArrayLike, what: str, names: Sequence[str]) -> Array:
     """Return `value` as finite rows with one column per name, or raise `BadInput`."""
     try:

@@ -110,7 +110,8 @@ def _prospect(system: System, envelope: Envelope, steady: Array) -> tuple[bool, 
     rooms, spread = room(system, steady, ideal), settled(system, steady, ideal.bounds).radius
     if (rooms > 0).all():
         return True, "More samples near the equilibrium can bring it into existence."
-    share = float((1 + rooms / spread).min())
+    with np.errstate(divide="ignore"):
+        share = float((1 + rooms / spread).min())
     if share <= 0:
         return False, (
             "More data cannot help: d pushes the plant out of the limits at the equilibrium. "

@@ -77,8 +77,9 @@ class Auditor:
         lower, upper = envelope.over(regions)
         for where, known in earlier:
             inside = ((where.lower <= regions.lower) & (regions.upper <= where.upper)).all(axis=1)
-            lower = np.where(inside[:, None], np.maximum(lower, known.lower), lower)
-            upper = np.where(inside[:, None], np.minimum(upper, known.upper), upper)
+            inside = np.reshape(inside, (-1, 1))
+            lower = np.where(inside, np.maximum(lower, known.lower), lower)
+            upper = np.where(inside, np.minimum(upper, known.upper), upper)
         # Another machine's last bits may differ, by far less than the envelope's own allowance.
         rounding = 1e-14 * (np.abs(bounds.lower) + np.abs(bounds.upper))
         return bounds.widen(rounding).contains(Box(lower, upper))

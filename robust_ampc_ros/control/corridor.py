@@ -6,6 +6,7 @@ corridor needs only the bounds over that corridor, and the certificate checks th
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,11 +22,11 @@ from robust_ampc_ros.sets.box import Box
 Aim = Callable[[Array], Array]
 """Gives the ideal offsets for some nominal values of the blocks."""
 
-_WIDTHS = 0.25 * 0.3 ** np.arange(6)  # in units of `System.leeway`
+_WIDTHS = 0.25 * 0.3 ** np.arange(8)  # in units of `System.leeway`
 
 
 class CorridorSearch:
-    """Looks for the width that gives the cheapest plan: wide ones cost bounds, narrow ones reach."""
+    """Looks for the width with the cheapest plan: wide ones cost bounds, narrow ones reach."""
 
     def __init__(self, cost: Cost) -> None:
         self._cost = cost
@@ -50,8 +51,10 @@ class CorridorSearch:
         nominal = envelope.guess(guess.path)
         path = response.path(state, guess.offsets, nominal)[:-1]
         ideal = aim(nominal)
-        self._turn = -self._turn
-        levels = sorted(range(len(_WIDTHS)), key=lambda i: abs(i - self._level - 0.1 * self._turn))
+        levels = sorted(range(len(_WIDTHS)), key=lambda level: abs(level - self._level))
+        # The cost is flat over some widths, so every other width gets its turn as the rival.
+        self._turn = self._turn % (len(levels) - 1) + 1
+        levels.insert(1, levels.pop(self._turn))
         best, least = None, np.inf
         for tried, level in enumerate(levels):
             if tried and (least == 0 or (best and tried > 1) or not may_go_on(best is not None)):
@@ -63,6 +66,27 @@ class CorridorSearch:
         return best
 
 
+def around_ideal(envelope: Envelope, ideal: Plan, aim: Aim) -> Plan | None:
+    """Return the plan that ignores the limits, if the narrowest corridor certifies it.
+
+    A corridor around the last plan inherits its swerves. This one shrinks to a point as the plant
+    comes to rest, and the bounds with it, so that no offset remains.
+    """
+    response, state = ideal.response, ideal.state
+    box, terminal = response.prediction.system.box, ideal.terminal
+    path = ideal.path
+    if not (box.contains(Box(path, path)) and terminal):
+        return None
+    if not terminal.polytope.contains(ideal.course[-1, : len(state)]):
+        return None
+    nominal = envelope.guess(path)
+    guess = replace(ideal, offsets=aim(nominal))
+    path = response.path(state, guess.offsets, nominal)[:-1]
+    outlook = _corridor(envelope, guess, path, nominal, _WIDTHS[-1])
+    plan = Plan.checked(response, state, aim(outlook.nominal), outlook)
+    return plan if plan.verdict.holds else None
+
+
 def _corridor(
     envelope: Envelope, guess: Plan, path: Array, nominal: Array, width: float
 ) -> Outlook:
@@ -72,7 +96,7 @@ def _corridor(
     box, spare = system.box, np.tile(width * system.leeway, (len(path), 1))
     spare[0, : system.n] = system.slack[: system.n]
     tube = Box(path, path)
-    for _ in range(4):
+    for _ in range(8):
         regions = Box(box.clip(tube.lower - spare), box.clip(tube.upper + spare))
         bounds = envelope.over(regions)
         outlook = Outlook(regions, bounds, bounds.clip(nominal))
@@ -83,10 +107,19 @@ def _corridor(
     return outlook
 
 
+def backed_off(qp: FixedGainQP, envelope: Envelope, effort: Plan, aim: Aim) -> Plan:
+    """Return a best effort that leaves room for the tube which `effort` would have."""
+    response, state, nominal = effort.response, effort.state, effort.outlook.nominal
+    outlook = _corridor(envelope, effort, effort.path, nominal, _WIDTHS[3])
+    ideal = aim(outlook.nominal)
+    offsets = qp.soften(ideal, response.worst_case(state, ideal, outlook))
+    return Plan.checked(response, state, offsets, outlook)
+
+
 def best_effort(
     qp: FixedGainQP, response: Response, envelope: Envelope, state: Array, path: Array, aim: Aim
 ) -> Plan:
-    """Return the plan that does best if d is as guessed. It has no regions, so it is uncertified."""
+    """Return the plan that does best if d is as guessed. With no regions, it is uncertified."""
     nowhere = Box(np.full(path.shape, np.inf), np.full(path.shape, -np.inf))
     box = response.prediction.system.box
     for _ in range(2):

@@ -42,7 +42,7 @@ class FeedbackProgram:
         row, column = np.concatenate(rows), np.concatenate(columns)
         pairs, self._gains = effect.shape
         self._constants = np.concatenate([-np.concatenate(constants), np.zeros(2 * pairs)])
-        # Entries that change with the bounds hold their place in [above, below], as an imaginary part.
+        # An entry that changes with the bounds holds its index in [above, below], times 1j.
         places = (row, np.arange(pairs))
         above = sparse.csr_array((1j * (1 + column), places), shape=(count, pairs))
         below = sparse.csr_array((1j * (1 + N * q + column), places), shape=(count, pairs))

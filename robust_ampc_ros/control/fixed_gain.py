@@ -88,7 +88,7 @@ class FixedGainQP:
         return plan if plan.verdict.holds else None
 
     def soften(self, offsets: Array, rows: Box) -> Array:
-        """Return offsets that keep the input limits, and break the other rows as little as can be."""
+        """Return offsets that keep the input limits, and break the other rows least."""
         room, prediction = self.room(rows), self.prediction
         size = self.matrix.shape[1]
         middle = (room.lower + room.upper) / 2

@@ -67,7 +67,7 @@ class FreeGainQP:
         self._steps = fixed.matrix.reshape(len(fixed.rows), system.horizon, system.m)
         # The disturbance of step l can be answered in a row only if a later input moves the row.
         moves = self._steps.any(axis=2)
-        self._answerable = np.cumsum(moves[:, ::-1], axis=1)[:, ::-1] > moves
+        self._answerable = np.cumsum(np.flip(moves, axis=1), axis=1)[:, ::-1] > moves
         self._is_facet = fixed.rows >= fixed.prediction.first_facet
         self._program: FeedbackProgram | None = None
         later = np.arange(system.horizon)[::-1]
@@ -81,7 +81,7 @@ class FreeGainQP:
 
     @cached_property
     def _responses(self) -> tuple[Array, Array, Array]:
-        """Each row's response to each generator under M = 0; its rises and falls where M is powerless."""
+        """The rows' responses to the generators at M = 0, and the rises and falls beyond M."""
         prediction, rows = self._fixed.prediction, self._fixed.rows
         full = prediction.per_step(prediction.pushes[rows], self._generators.directions)
         full /= prediction.scale[rows, None]
@@ -103,9 +103,8 @@ class FreeGainQP:
         shift = fixed.nearest(room)
         if shift is None:
             return None
-        if best is not None:
-            if self._cost.excess(best.offsets, ideal.offsets) <= shift @ shift + _SAME_COST:
-                return None
+        if best and self._cost.excess(best.offsets, ideal.offsets) <= shift @ shift + _SAME_COST:
+            return None
 
         chosen = ~self._is_facet
         if self._is_facet.sum() <= _FEW_FACETS:

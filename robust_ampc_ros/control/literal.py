@@ -26,7 +26,7 @@ def _solved(problem: cp.Problem, **settings: object) -> bool:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of inaccuracy, which the certificate judges
         try:
-            problem.solve(**settings)  # type: ignore[no-untyped-call]
+            problem.solve(**settings)
         except cp.SolverError:
             return False
     return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
@@ -53,7 +53,7 @@ def ellipsoid(
     s = cp.reshape(g.T @ tau, (p, 1), order="C")
     t = rho + ((z**2).sum(axis=1) + extra - (g**2).sum(axis=1)) @ tau - 1
     zero, one = np.zeros((k, p)), np.eye(p)
-    matrix = cp.bmat(  # type: ignore[no-untyped-call]
+    matrix = cp.bmat(
         [
             [total * stretch**2 - rho * np.eye(k), zero, q, zero],
             [zero.T, -total * one, s, -one],

@@ -50,7 +50,8 @@ class Navigator:
         self._changed = self._blocked = False
         self._depth, self._stride = 0.0, 2.0
         self._wait, self._pause, self._strained = 0, _PATIENCE, 0
-        self._asked = system.problem.equilibrium_state
+        self._asked = self._seen = system.problem.equilibrium_state
+        self._held = 0
 
     def set_reference(self, reference: Reference) -> None:
         names = self._system.problem.states
@@ -80,6 +81,8 @@ class Navigator:
             self._goal = self._steady_states.nearest(envelope, self._reference, self._goal, rounds)
         if self._changed and self._distance(self._goal, self._asked) > 10 * _SAME:
             self._blocked, self._pause, self._wait = False, _PATIENCE, min(self._wait, 2)
+        if self._changed:
+            self._held = 0
         self._changed = False
 
     def target(self, envelope: Envelope, terminal: TerminalSet | None) -> Array | None:
@@ -103,6 +106,8 @@ class Navigator:
     def describe(self) -> tuple[Array, str]:
         """Return the steady state being followed, and why it differs from the reference."""
         followed, reference = self._followed[: self._states], self._reference
+        if self._held > self._system.horizon:
+            return self._seen.copy(), "no plan that rests nearer to the reference can be certified"
         if self._followed is not self._goal:
             if self._blocked:
                 return followed, "no terminal set can be certified nearer to the reference"
@@ -125,9 +130,12 @@ class Navigator:
     def adopted(self) -> None:
         self._stride = min(2 * self._stride, 2.0)
 
-    def note_strain(self, strained: bool) -> None:
+    def note_strain(self, state: Array, strained: bool) -> None:
         """Note whether limits shaped this step's plan. At a setpoint, that leaves an offset."""
         self._strained = self._strained + 1 if strained else 0
+        resting = strained and self._distance(state, self._seen) < 0.1 * _SAME
+        beside = resting and self._distance(state, self._followed) > _SAME
+        self._held, self._seen = (self._held + 1 if beside else 0), state[: self._states]
 
     def request(
         self, envelope: Envelope, terminal: TerminalSet | None, waiting: TerminalSet | None

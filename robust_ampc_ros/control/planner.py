@@ -185,7 +185,7 @@ class Planner:
             elif target is not None:
                 plan = search.steer(now, aim, self._corridors)
                 excess = self._cost.excess(plan.offsets, aim(plan.outlook.nominal)) if plan else 1
-                self._navigator.note_strain(excess > 1e-10)
+                self._navigator.note_strain(now.state, excess > 1e-10)
             elif self._system.problem.method == "paper":
                 plan = search.literal(now, aim)
             else:

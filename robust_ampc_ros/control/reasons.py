@@ -10,7 +10,7 @@ from robust_ampc_ros.sets.box import Box
 
 
 def explain(reach: Reach, effort: Plan) -> str:
-    """Return the most certain cause, given the best effort under the bounds of the reachable sets."""
+    """Return the most certain cause, given the best effort under the reachable sets' bounds."""
     system, (_, bounds, nominal) = effort.response.prediction.system, effort.outlook
     best_case = reach.uncut(effort.state, Box(nominal, nominal))
     slanted = system.rows[len(system.scale) :]

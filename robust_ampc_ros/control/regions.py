@@ -27,7 +27,7 @@ class Site(NamedTuple):
 
 
 def settled(system: System, steady: Array, bounds: Box) -> Box:
-    """Return the range of each limit's row once LQR about `steady` has settled, per row of bounds."""
+    """Return each limit's range once LQR about `steady` has settled, per row of bounds."""
     push = bounds.centre @ system.E.T + system.defect(steady)
     shift = np.linalg.solve(np.eye(system.n) - system.closed_loop, push.T).T
     centre = (steady + shift @ system.outputs.T) @ system.rows.T

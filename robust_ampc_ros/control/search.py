@@ -8,7 +8,13 @@ import numpy as np
 
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.certificate import Response
-from robust_ampc_ros.control.corridor import Aim, CorridorSearch, best_effort
+from robust_ampc_ros.control.corridor import (
+    Aim,
+    CorridorSearch,
+    around_ideal,
+    backed_off,
+    best_effort,
+)
 from robust_ampc_ros.control.cost import Cost
 from robust_ampc_ros.control.fixed_gain import FixedGainQP
 from robust_ampc_ros.control.free_gain import FreeGainQP, Pace
@@ -84,6 +90,8 @@ class Search:
         ideal = Plan.checked(self.response, now.state, aim(now.outlook.nominal), now.outlook)
         if ideal.verdict.holds:
             return ideal
+        if now.may_go_on(False) and (unbent := around_ideal(now.envelope, ideal, aim)):
+            return unbent
         best = self._cheaper(
             ideal, self._fixed.solve(ideal), self._in_corridor(now, aim, corridors)
         )
@@ -134,4 +142,5 @@ class Search:
         )
         if not (excess < 0.02 * prediction.scale).all():
             return None  # out of reach even if d is as guessed
-        return corridors.near(self._fixed, now.envelope, effort, aim, now.may_go_on)
+        guess = backed_off(self._fixed, now.envelope, effort, aim)
+        return corridors.near(self._fixed, now.envelope, guess, aim, now.may_go_on)

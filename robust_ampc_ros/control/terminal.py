@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from robust_ampc_ros.arrays import Array
+from robust_ampc_ros.arrays import Array, freeze
 from robust_ampc_ros.problem.system import System
 from robust_ampc_ros.sets.box import Box
 from robust_ampc_ros.sets.invariant import Work, implies, predecessor
@@ -34,6 +34,9 @@ class TerminalSet:
     bounds: Box
     version: int = 0
     samples: int = 0
+
+    def __post_init__(self) -> None:
+        freeze(self)
 
     @cached_property
     def polytope(self) -> Polytope:

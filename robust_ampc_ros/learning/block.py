@@ -118,7 +118,7 @@ class BlockEnvelope:
         return top
 
     def refutation(self, records: Array) -> AssumptionViolated:
-        """Describe how the first of `records` disagrees, with the constant that all of them need."""
+        """Describe how the first of `records` disagrees, with the constant that all need."""
         store = self.store
         fresh = records[np.unique(np.linspace(0, len(records) - 1, 600).astype(int))]
         z, g, error = store.parts(fresh)

@@ -74,12 +74,15 @@ class Envelope:
             raise
 
     def _learn(self, points: Array, following: Array) -> None:
+        if runaway := self._residuals.runaway(points, following):
+            self._learn(points[: runaway[0]], following[: runaway[0]])
+            raise runaway[1]
         values, errors, excess = self._residuals.split(points, following)
         records = [
             block.records(points, values[:, columns], errors[:, columns])
             for block, columns in zip(self.blocks, self._columns, strict=True)
         ]
-        for row, explained in enumerate((excess <= 0).all(axis=1).tolist()):
+        for row, explained in enumerate(np.ravel((excess <= 0).all(axis=1)).tolist()):
             if not explained:
                 raise self._residuals.refutation(excess[row:])
             novel = []
@@ -146,6 +149,8 @@ class Envelope:
             raise BadInput(f"lower is above upper for {names[int(np.argmax(low > high))]}.")
         n = len(names)
         box = Box(np.append(low, self._limits.lower[n:]), np.append(high, self._limits.upper[n:]))
+        if (np.abs(box) > 1e100).any():  # squares would overflow
+            return Box(np.full(n, -np.inf), np.full(n, np.inf))
         values = self._box([block.lasting_top(block.scaled(box)) for block in self.blocks])
         return values.image(self.problem.directions)
 

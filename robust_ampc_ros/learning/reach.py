@@ -84,7 +84,10 @@ class Reach:
             limits = shifted(previous.regions, self._system.box)
             prior = shifted(previous.bounds, overall)
         reachable = self.uncut(state, prior)
-        regions = Box(limits.clip(reachable.lower), limits.clip(reachable.upper))
+        regions = Box(  # a NaN, from an overflow, gives the limit on its side
+            np.fmin(np.fmax(reachable.lower, limits.lower), limits.upper),
+            np.fmax(np.fmin(reachable.upper, limits.upper), limits.lower),
+        )
         bounds, guess = envelope.ahead(regions, path)
         bounds = bounds.intersect(prior)
         return Outlook(regions, bounds, bounds.clip(guess))

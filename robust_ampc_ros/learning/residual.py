@@ -1,6 +1,7 @@
 """From a sample of the plant to a value of each block."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.errors import AssumptionViolated
@@ -38,6 +39,7 @@ class Residuals:
         )
         self._error = np.abs(self._split) @ noise + self._rounding @ rounding
         self._values = len(inverse)
+        self._size, self._largest, self._gains = size, size / ROUNDING, np.abs(self._model).T
         self.error = self._error[: self._values]
 
         # The constant is promised only where the true state, and any input that d reads, is
@@ -49,15 +51,34 @@ class Residuals:
             H, h = np.vstack([H, np.pad(inputs.H, ((0, 0), (n, 0)))]), np.append(h, inputs.h)
         self._H, self._h = H, h + 1e-15 * (np.abs(H) @ size)
 
-    def usable(self, points: Array) -> Array:
+    def usable(self, points: Array) -> NDArray[np.bool_]:
         """Return which rows [x, u] start where the problem's constants hold."""
-        return np.asarray((points @ self._H.T <= self._h).all(axis=1))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.asarray((points @ self._H.T <= self._h).all(axis=1))
+
+    def runaway(self, points: Array, following: Array) -> tuple[int, AssumptionViolated] | None:
+        """Return the first sample so large that its rounding error alone exceeds the limits."""
+        large = np.abs(np.hstack([following, points[:, len(self._model) :]])) > self._largest
+        if not large.any():
+            return None
+        row, column = np.argwhere(large)[0].tolist()
+        problem, n = self._problem, len(self._model)
+        value = following[row, column] if column < n else points[row, column]
+        return row, AssumptionViolated(
+            f"A sample has {value:.4g} for {(problem.states + problem.inputs)[column]}, more than "
+            f"{1 / ROUNDING:.0e} times its limit. No Lipschitz constant of any use explains that: "
+            "check the sensor and the units.",
+            "uncertainty",
+            float(self._largest[column]),
+            abs(float(value)),
+        )
 
     def split(self, points: Array, following: Array) -> tuple[Array, Array, Array]:
         """Return, per sample, g, a bound on its error, and by how much the rest exceeds noise."""
         residuals = following - points @ self._model.T - self._problem.drift
         parts = residuals @ self._split.T
-        errors = self._error + ROUNDING * (np.abs(residuals) @ self._rounding.T)
+        beyond = np.maximum(np.abs(points) - self._size, 0) @ self._gains  # of inputs, mostly
+        errors = self._error + ROUNDING * ((np.abs(residuals) + beyond) @ self._rounding.T)
         p = self._values
         return parts[:, :p], errors[:, :p], np.abs(parts[:, p:]) - errors[:, p:]
 
@@ -69,11 +90,17 @@ class Residuals:
         index = int(np.argmax(np.where(worst > 0, worst * share / ranges, -1)))
         name, stated = problem.states[index], float(problem.process_noise[index])
         needed = stated + float(worst[index] / max(share[index], 1e-12))
+        hint = ""
+        if needed - stated < 1e-6 * self._size[index]:
+            hint = (
+                " So little suggests readings in single precision or rounded decimals, whose "
+                "error belongs in noise.measurement."
+            )
         return AssumptionViolated(
             f"The data contradicts the noise bounds or the blocks' directions: {name} moved in a "
             f"way that no block of `uncertainty` explains. noise.process for {name} is "
             f"{stated:.4g}, but the data needs at least {needed:.4g}. Raise it, or let a block "
-            f"act on {name}.",
+            f"act on {name}.{hint}",
             "noise.process",
             stated,
             needed,

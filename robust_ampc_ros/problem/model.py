@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from robust_ampc_ros.arrays import Array
+from robust_ampc_ros.arrays import Array, freeze
 from robust_ampc_ros.sets.polytope import Polytope
 
 
@@ -29,6 +29,9 @@ class Block:
     lipschitz: float | Array
     known_at: Array
     known_value: Array
+
+    def __post_init__(self) -> None:
+        freeze(self)
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,9 @@ class Problem:
     topics: Topics = field(default_factory=Topics)
     name: str = "problem"
     text: str = ""
+
+    def __post_init__(self) -> None:
+        freeze(self)
 
     @cached_property
     def drift(self) -> Array:

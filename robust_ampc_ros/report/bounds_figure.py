@@ -76,7 +76,7 @@ def learned_figure(history: History) -> Figure:
         lower, upper = np.array([envelope.bounds(point) for point in points])[:, :, row].T
         along = points[:, axis]
         axes.fill_between(along, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label="bounds")
-        estimate = [envelope.estimate(point)[row] for point in points]
+        estimate = np.clip([envelope.estimate(point)[row] for point in points], lower, upper)
         axes.plot(along, estimate, color=BLUE, linewidth=1, label="estimate")
         if truth:
             true = [truth(point)[row] for point in points]

@@ -43,7 +43,8 @@ def upper_bound(H: Array, h: Array, direction: Array, limit: float) -> float:
     upper = np.concatenate([np.full(n, _FENCE), h])
     lower = np.full(len(upper), -1e30)
     lower[:n] = -_FENCE
-    point, _, status, info = daqp.solve(None, -direction, H, upper, lower, primal_tol=1e-11)
+    rows = H if H.flags.writeable else H.copy()  # DAQP takes no read-only array
+    point, _, status, info = daqp.solve(None, -direction, rows, upper, lower, primal_tol=1e-11)
     if status > 0:
         bound = _dual_bound(H, h, direction, info["lam"][n:])
         if bound <= limit or direction @ point > limit:

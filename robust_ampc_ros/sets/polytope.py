@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, QhullError
 
-from robust_ampc_ros.arrays import Array
+from robust_ampc_ros.arrays import Array, freeze
 from robust_ampc_ros.sets.box import Box
 
 
@@ -17,6 +17,9 @@ class Polytope:
 
     H: Array
     h: Array
+
+    def __post_init__(self) -> None:
+        freeze(self)
 
     @staticmethod
     def from_box(lower: Array, upper: Array) -> "Polytope":

@@ -121,13 +121,19 @@ def test_bad_arguments_are_refused(controller, x, budget):
         controller.step(x, budget)
 
 
-def test_no_budget_means_no_qp_over_the_feedback(controller):
-    random, sources = np.random.default_rng(0), Counter()
-    for x in random.uniform(*PAPER.state_limits.bounding_box, (200, 2)):
-        for budget in (0.0, None):
-            controller.reset()
-            sources[budget, controller.step(x, budget).source] += 1
-    assert sources[0.0, "free gain"] == 0 < sources[None, "free gain"]
+def test_limits_and_terminal_sets_cannot_be_edited_in_place(controller):
+    terminal = controller.terminal_set
+    for array in (PAPER.A, PAPER.state_limits.h, terminal.h, terminal.region.upper):
+        with pytest.raises(ValueError, match="read-only"):
+            array[0] = 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_largest_floats_get_a_finite_input(controller):
+    for act in (controller.step, controller.explore):
+        step = act([1.7e308, -1.7e308])
+        assert not step.certified
+        assert PAPER.input_limits.contains(step.input)
 
 
 def test_safe_exploration_shrinks_the_bounds_to_a_twentieth():

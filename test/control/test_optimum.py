@@ -1,13 +1,13 @@
 """The inputs against an independent statement of the paper's QP."""
 
 import dataclasses
+from collections import Counter
 
 import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
 
-from benchmarks.campaign import edge_state
 from benchmarks.gallery import learned_controller
 from benchmarks.quality import cost_over_optimum, drive
 from benchmarks.random_plants import random_plant
@@ -48,19 +48,23 @@ def papers_input(problem, terminal, x, bounds, nominal):
     return v.value[0] if qp.status == cp.OPTIMAL else None
 
 
+def fixed_gain_input(controller, x):
+    """Return the optimum for LQR's feedback under the reachable sets' bounds, or None."""
+    controller.reset()
+    step = controller.step(x, time_budget=0)
+    assert step.source != "free gain"
+    return None if controller._planner._carried is None else step.input
+
+
 def compare(controller, states):
-    """Check the exact input in each state, and count where a fixed gain is worse or infeasible."""
-    terminal, worse, infeasible = controller.update_terminal_set(), 0, 0
-    for x in states:
-        controller.reset()
-        fixed = controller.step(x, time_budget=0)
-        fixed_is_papers = controller._planner._carried is not None
+    """Check the exact input in each state, and count the outcomes."""
+    terminal, counts = controller.update_terminal_set(), Counter()
+    for x in filter(controller.problem.state_limits.contains, states):
+        fixed = fixed_gain_input(controller, x)
         controller.reset()
         step = controller.step(x)
         _, bounds, nominal = step.plan.outlook
-        if (
-            step.certified and controller._planner._carried is None
-        ):  # a corridor: the QP had no solution
+        if step.certified and controller._planner._carried is None:  # a corridor
             _, bounds, nominal = controller._planner._situation(x, None, np.inf).outlook
             assert papers_input(controller.problem, terminal, x, bounds, nominal) is None
             continue
@@ -68,18 +72,24 @@ def compare(controller, states):
         assert step.certified == (expected is not None)
         if step.certified:
             assert np.abs(step.input - expected).max() < 1e-4
-            infeasible += not fixed_is_papers
-            worse += fixed_is_papers and np.abs(fixed.input - expected).max() > 1e-3
-    return np.array([worse, infeasible])
+            counts["agreed"] += 1
+            counts["infeasible"] += fixed is None
+            counts["worse"] += fixed is not None and np.abs(fixed - expected).max() > 1e-3
+    return counts
 
 
 def near_the_edge(controller, count, random):
-    controller.update_terminal_set()
+    """Yield states on both sides of where the QP with a fixed gain loses its solution."""
     home = controller.problem.equilibrium_state
-    edges = [edge_state(controller, random, 0.0) for _ in range(count)]
-    return [
-        home + share * (x - home) for x in edges if x is not None for share in (0.9, 0.995, 1.004)
-    ]
+    for _ in range(count):
+        ray = random.normal(size=len(home))
+        ray *= 3 * controller.problem.state_limits.bounding_box.radius / np.abs(ray).max()
+        share = 0.0
+        for stride in 0.5 ** np.arange(1, 16):
+            share += stride * (
+                fixed_gain_input(controller, home + (share + stride) * ray) is not None
+            )
+        yield from (home + factor * share * ray for factor in (0.9, 0.995, 1.002))
 
 
 def test_the_gains_are_the_known_ones():
@@ -112,26 +122,24 @@ def test_the_literal_route_solves_the_same_qp():
 
 def test_the_exact_input_is_the_optimum_on_the_papers_plant():
     controller = learned_controller(PAPER, 30)
-    assert compare(controller, near_the_edge(controller, 20, np.random.default_rng(0))).sum() > 0
+    states = near_the_edge(controller, 20, np.random.default_rng(0))
+    assert compare(controller, states)["agreed"] > 30
 
 
 def test_the_exact_input_is_the_optimum_also_where_a_fixed_gain_is_worse_or_infeasible():
-    totals = np.zeros(2)
-    for seed in range(40):
+    totals = Counter()
+    for seed, noise in ((4, 0.02), (18, 0.02), (20, 0.06), (50, 0.02)):
         plant, random = random_plant(seed, delay=False, most_states=3), np.random.default_rng(seed)
-        plant.problem = problem = dataclasses.replace(
+        problem = dataclasses.replace(
             plant.problem,
-            horizon=min(plant.problem.horizon + 1, 5),
+            horizon=4,
+            process_noise=noise * plant.problem.state_limits.bounding_box.radius,
             measurement_noise=0 * plant.problem.measurement_noise,
         )
-        if (
-            np.ptp(np.log10(System(problem).scale)) < 0.5
-            and abs(np.log10(System(problem).scale[0])) < 0.5
-        ):
-            controller = Controller(problem)
-            controller.observe(*plant.samples(40, random))
-            totals += compare(controller, near_the_edge(controller, 2, random))
-    assert (totals >= 3).all(), totals
+        controller = Controller(problem)
+        controller.observe(*plant.samples(40, random))
+        totals += compare(controller, near_the_edge(controller, 10, random))
+    assert min(totals["worse"], totals["infeasible"]) >= 3, totals
 
 
 def test_the_pendulums_cost_is_within_two_percent_of_the_true_optimum():

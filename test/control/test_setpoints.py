@@ -48,6 +48,17 @@ def test_a_reference_outside_the_limits_leads_to_their_edge():
     assert "outside the limits" in controller.step(x).setpoint_reason
 
 
+def test_a_plant_that_rests_beside_its_reference_says_so():
+    problem = load_problem("cart_pole")
+    controller = learned_controller(problem, 1500)
+    controller.set_reference({"position": 2.39})
+    x = drive(controller, find_plant(problem), [0, 0, 0, 0], 350, budget=None)[0][-1]
+    step = controller.step(x)
+    assert 2.2 < x[0] < 2.4
+    assert step.setpoint == pytest.approx(x, abs=1e-2)
+    assert "can be certified" in step.setpoint_reason
+
+
 @pytest.mark.parametrize("bad", [[0.1], [np.nan, 0], {"speed": 1}, {"angle": np.inf}, {}, "up"])
 def test_a_bad_reference_is_refused_and_the_last_good_one_stays(controller, bad):
     controller.set_reference({"angle": 0.1})

@@ -86,9 +86,28 @@ def test_a_residual_outside_the_directions_is_refuted():
         dataclasses.replace(PAPER, blocks=(block,), process_noise=np.array([0.01, 0]))
     )
     envelope.observe([0, 0], [0], [0.01, 5])
-    with pytest.raises(AssumptionViolated, match="noise.process for x1") as caught:
+    with pytest.raises(AssumptionViolated, match=r"noise\.process for x1") as caught:
         envelope.observe([0, 0], [0], [0.03, 5])
     assert caught.value.needed == pytest.approx(0.03)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("size", [1e20, 1e200, 1e308])
+def test_a_runaway_reading_refutes_and_spoils_nothing(size):
+    envelope = Envelope(PAPER)
+    envelope.observe([size, -size], [0], [0, 0])
+    with pytest.raises(AssumptionViolated, match="for x2, more than"):
+        envelope.observe([[0, 0], [0.1, 0]], [0, 0], [[0, 0], [0, size]])
+    assert (envelope.samples, envelope.dropped) == (1, 1)
+    assert envelope.overall().is_finite()
+    assert envelope.bounds([size, 0]).contains(Box(np.zeros(2), np.zeros(2)))
+
+
+def test_rounding_does_not_refute_with_inputs_far_outside_their_limits():
+    random, envelope = np.random.default_rng(0), Envelope(PAPER)
+    x, u = np.tile([0.3, 0.7], (200, 1)), random.uniform(-1e8, 1e8, (200, 1))
+    envelope.observe(x, u, x @ PAPER.A.T + u @ PAPER.B.T + 0.01)
+    assert envelope.samples == 200
 
 
 def test_nothing_is_certified_after_a_refutation_until_it_is_cleared():

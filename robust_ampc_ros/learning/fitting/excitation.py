@@ -28,9 +28,8 @@ def require_excitation(samples: Samples, domain: Domain) -> None:
 def excitation_warnings(samples: Samples, domain: Domain, B: Array, doubt: Array) -> list[str]:
     """Name the inputs whose effect the samples show poorly. `doubt` is B's standard error."""
     warnings = []
-    is_felt = (
-        np.abs(B) > 3 * doubt + _NONE * samples.steps[:, None] / domain.scale[samples.n :]
-    ).any(axis=0)
+    least = 3 * doubt + _NONE * samples.steps[:, None] / domain.scale[samples.n :]
+    is_felt = np.ravel((np.abs(B) > least).any(axis=0))
     for index in range(samples.n, len(domain.names)):
         share, name = _own_share(samples, domain, index), domain.names[index]
         if share < _NONE:
