@@ -50,6 +50,7 @@ install_executable(lib/${PROJECT_NAME}/mpc_node nodes.mpc)
 install_executable(lib/${PROJECT_NAME}/mujoco_arm nodes.mujoco_arm)
 install_executable(lib/${PROJECT_NAME}/plant_node nodes.plant)
 install_executable(lib/${PROJECT_NAME}/recorder_node nodes.recorder)
+install_executable(lib/${PROJECT_NAME}/setpoints_node nodes.setpoints)
 install_executable(lib/${PROJECT_NAME}/terminal_set_node nodes.terminal_set)
 
 ament_export_dependencies(rosidl_default_runtime)

@@ -1,17 +1,20 @@
 """`robust-ampc demo`."""
 
+import importlib.util
 import re
 import sys
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
+from threading import Event
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from robust_ampc_ros.cli.common import JsonOption, OutputOption, PlantOption, ProblemArgument, note
 from robust_ampc_ros.cli.results import finish
-from robust_ampc_ros.errors import RobustAmpcError
+from robust_ampc_ros.errors import BadInput, RobustAmpcError
 from robust_ampc_ros.nodes.processes import (
     Processes,
     interruption,
@@ -25,6 +28,9 @@ if TYPE_CHECKING:
     from robust_ampc_ros.problem.model import Problem
 
 Commands = Mapping[str, Sequence[str]]
+
+ARM = "mujoco_arm"  # the plant that is a program of its own, in place of the plant node
+READY_SECONDS = 30.0
 
 
 def demo(
@@ -44,10 +50,36 @@ def demo(
     loaded = load_problem(problem)
     require_ros()
     _check_plant(loaded, plant)
+    rig = {} if plant else _rig(loaded)
     folder = new_run_folder(output, loaded.name)
-    own = {"plant": {"plant": plant or "", "steps": steps or 0}}
-    commands = _commands(problem, folder, "simulation.params.yaml", own)
-    finish(folder, as_json, interrupted=_play(commands, folder))
+    if rig:
+        commands = _commands(problem, folder, "hil", {"setpoints": {"steps": steps or 0}})
+    else:
+        own = {"plant": {"plant": plant or "", "steps": steps or 0}}
+        commands = _commands(problem, folder, "simulation", own)
+    finish(folder, as_json, interrupted=_play(commands, rig, folder))
+
+
+def _rig(problem: "Problem") -> Commands:
+    """Return the command line of the MuJoCo arm, if that is the problem's plant."""
+    from robust_ampc_ros.problem.faults import match
+    from robust_ampc_ros.problem.loading import load_problem
+
+    simulation = problem.simulation
+    if simulation is None or not match(simulation.plant or "", [ARM]):
+        return {}
+    if not importlib.util.find_spec("mujoco"):
+        raise BadInput(
+            f"The plant {ARM} needs MuJoCo, which is not installed: pip install mujoco. "
+            "`robust-ampc simulate` runs the arm's equations without it."
+        )
+    shipped = load_problem(resource_folder("config") / f"{ARM}.yaml")
+    if (problem.dt, problem.topics) != (shipped.dt, shipped.topics) or simulation.start[1]:
+        raise BadInput(
+            f"The plant {ARM} needs `dt` and `topics` as in the example of that name, and a "
+            "simulation.start at rest. `robust-ampc simulate` takes any."
+        )
+    return {ARM: node_command(ARM, {"angle": float(simulation.start[0])})}
 
 
 def _check_plant(problem: "Problem", spec: str | None) -> None:
@@ -68,25 +100,38 @@ def _commands(
         "estimator": {},
         "mpc": {},
     }
-    files = [resource_folder("config") / params]
+    files = [resource_folder("config") / f"{params}.params.yaml"]
     return {
         name: node_command(f"{name}_node", {"problem": problem, **parameters}, files)
         for name, parameters in (nodes | dict(own)).items()
     }
 
 
-def _play(commands: Commands, folder: Path) -> bool:
-    """Run the processes until the last one ends by itself. Return whether Ctrl-C came first."""
+def _play(commands: Commands, rig: Commands, folder: Path) -> bool:
+    """Run until the last of `commands` ends by itself. Return whether Ctrl-C came first.
+
+    A `rig` waits for nobody, so it is switched on once the controller has a terminal set.
+    """
+    ready, waiting = Event(), dict(rig)
+
+    def show(name: str, line: str) -> None:
+        progress = re.fullmatch(r"\[INFO\] (.*)", line)
+        note(progress[1] if progress else f"{name}: {line}")
+        if progress and name == "terminal_set":  # its first news is that it has found one
+            ready.set()
+
     with (
         private_network() as environment,
         interruption() as interrupted,
-        Processes(environment, _show) as processes,
+        Processes(environment, show) as processes,
     ):
         note(f"Starting the nodes, on loopback with ROS_DOMAIN_ID={environment['ROS_DOMAIN_ID']}.")
         for name, command in commands.items():
             processes.start(name, command)
+        deadline = time.monotonic() + READY_SECONDS
         while not (ended := processes.ended()) and not interrupted.wait(0.05):
-            pass
+            if waiting and (ready.is_set() or time.monotonic() > deadline):
+                processes.start(*waiting.popitem())
     ended |= {name: code for name, code in processes.ended().items() if code == 2}
     if 2 in ended.values():  # that node has said why
         raise typer.Exit(2)
@@ -98,8 +143,3 @@ def _play(commands: Commands, folder: Path) -> bool:
     if not ended and not any(folder.glob("bag/*")):
         raise KeyboardInterrupt
     return not ended
-
-
-def _show(name: str, line: str) -> None:
-    progress = re.fullmatch(r"\[INFO\] (.*)", line)
-    note(progress[1] if progress else f"{name}: {line}")

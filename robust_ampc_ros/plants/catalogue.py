@@ -32,6 +32,7 @@ _SHIPPED = {
     "tanks": _Entry(4, 2, _integrated(gallery.tanks, 1.25)),
     "cart_pole": _Entry(4, 1, _integrated(gallery.cart_pole, 0.0125)),
     "drone": _Entry(6, 3, _integrated(gallery.drone, 0.0125)),
+    "mujoco_arm": _Entry(2, 1, _integrated(gallery.arm, 0.005)),
 }
 
 

@@ -32,6 +32,14 @@ def pendulum(x: Floats, u: Floats) -> Floats:
     return rate, GRAVITY * math.sin(angle) + u[0]
 
 
+def arm(x: Floats, u: Floats) -> Floats:
+    """Return the rates of [angle from upright, its rate] of the MuJoCo rig's rod under [torque]."""
+    mass, length, damping = 1.0, 0.6, 0.05
+    angle, rate = x
+    torque = mass * GRAVITY * length / 2 * math.sin(angle) - damping * rate + u[0]
+    return rate, torque / (mass * length**2 / 3)
+
+
 def tanks(x: Floats, u: Floats) -> Floats:
     """Return the rates of four levels in m, under two pumps in m3/h.
 

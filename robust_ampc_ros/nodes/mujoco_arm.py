@@ -1,0 +1,215 @@
+"""A rig to try the controller on: an inverted arm in MuJoCo, behind a drive, in wall-clock time.
+
+It imports nothing of this package. It publishes `joint_states` and listens to `commands`, whose
+one number is a torque.
+
+The drive works in cycles. At the start of each, it takes over the newest command and reports the
+state. So the answer to a state acts for exactly the following cycle, whenever in this one it
+arrives. A cycle that got no command keeps the old torque and reports no state, which tells the
+controller that its answer was missed. If commands stay away, a brake stops the arm.
+"""
+
+import math
+import random
+import signal
+import sys
+import time
+from dataclasses import dataclass, fields
+from typing import Any
+
+import rclpy
+from rcl_interfaces.msg import ParameterDescriptor
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
+from sensor_msgs.msg import JointState
+from std_msgs.msg import Float64MultiArray
+
+MODEL = """
+<mujoco model="inverted arm">
+  <option timestep="0.001" integrator="RK4" gravity="0 0 -9.81"/>
+  <worldbody>
+    <body name="arm">
+      <joint name="hinge" axis="0 1 0" damping="0.05"/>
+      <inertial pos="0 0 0.3" mass="1" diaginertia="0.03 0.03 0.0002"/>
+      <geom type="capsule" fromto="0 0 0 0 0 0.6" size="0.02"/>
+    </body>
+  </worldbody>
+  <actuator><motor joint="hinge" ctrllimited="true" ctrlrange="-4 4"/></actuator>
+</mujoco>
+"""
+STEPS = 20  # of MuJoCo's, in a cycle
+CYCLE = STEPS * 10**6  # ns
+ENCODER_STEP = 2 * math.pi / 2**16  # rad
+RATE_NOISE = 0.002  # rad/s
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The node's parameters.
+
+    Attributes:
+        angle: Where the brake holds the arm until the first command, in rad from upright.
+        command_timeout: Seconds for which the old torque is kept, before the brake closes.
+    """
+
+    angle: float = 0.0
+    command_timeout: float = 0.1
+
+
+class Arm:
+    """The physics and the sensors.
+
+    Attributes:
+        peak_angle, peak_rate: The largest true magnitudes so far, at any of MuJoCo's steps.
+    """
+
+    def __init__(self, angle: float = 0.0, rate: float = 0.0) -> None:
+        import mujoco
+
+        self._step = mujoco.mj_step
+        self._model = mujoco.MjModel.from_xml_string(MODEL)
+        self._data = mujoco.MjData(self._model)
+        self._angle, self._rate = self._data.qpos, self._data.qvel
+        self._angle[0], self._rate[0] = angle, rate
+        self._random = random.Random(0)
+        self.peak_angle, self.peak_rate = abs(angle), abs(rate)
+
+    @property
+    def state(self) -> tuple[float, float]:
+        return float(self._angle[0]), float(self._rate[0])
+
+    def measure(self) -> tuple[float, float]:
+        angle, rate = self.state
+        noise = self._random.uniform(-RATE_NOISE, RATE_NOISE)
+        return round(angle / ENCODER_STEP) * ENCODER_STEP, rate + noise
+
+    def advance(self, torque: float) -> None:
+        """Move for one cycle."""
+        self._data.ctrl[0] = torque
+        for _ in range(STEPS):
+            self._step(self._model, self._data)
+            angle, rate = self.state
+            self.peak_angle = max(self.peak_angle, abs(angle))
+            self.peak_rate = max(self.peak_rate, abs(rate))
+
+    def brake(self) -> None:
+        self._rate[0] = 0.0
+
+
+class Drive:
+    """Decides, cycle by cycle, what acts on the arm and whether its state is reported.
+
+    Attributes:
+        torque: What acts in the running cycle; None under the brake.
+        missed: The cycles that kept an old torque for want of a command.
+        stops: How often the brake has closed.
+    """
+
+    def __init__(self, arm: Arm, command_timeout: float) -> None:
+        self._arm, self._patience = arm, round(command_timeout * 1e9) // CYCLE
+        self._silence, self._reported = 0, False
+        self.torque: float | None = None
+        self.cycles = self.missed = self.stops = 0
+
+    def begin_cycle(self, command: float | None) -> bool:
+        """Finish the running cycle, begin one with `command`, and return whether to report."""
+        if self.torque is not None:
+            self._arm.advance(self.torque)
+        self.cycles += 1
+        self._silence = self._silence + 1 if command is None else 0
+        if command is not None:
+            self.torque = command
+        elif self.torque is not None and self._silence <= self._patience:
+            self.missed += 1
+        elif self.torque is not None:
+            self._arm.brake()
+            self.torque, self.stops = None, self.stops + 1
+        # Without commands every other state still goes out, so that a controller can begin.
+        self._reported = command is not None or not self._reported
+        return self._reported
+
+
+class Rig(Node):
+    def __init__(self) -> None:
+        super().__init__("mujoco_arm", start_parameter_services=False)
+        settings = Settings(*(self._number(each.name, each.default) for each in fields(Settings)))
+        self._arm = Arm(settings.angle)
+        self._drive = Drive(self._arm, settings.command_timeout)
+        self._states = self.create_publisher(JointState, "joint_states", 10)
+        self.create_subscription(Float64MultiArray, "commands", self._on_command, 1)
+        self._command: float | None = None
+        self._refused = 0
+
+    def run(self, stop: list[int]) -> None:
+        """Keep to the wall clock until `stop` holds something."""
+        executor = SingleThreadedExecutor()
+        executor.add_node(self)
+        due = time.monotonic_ns()
+        epoch = time.time_ns() - due
+        while not stop:
+            due += CYCLE
+            time.sleep(max(0, due - time.monotonic_ns()) / 1e9)
+            if time.monotonic_ns() - due > CYCLE // 2:
+                # This process was held up. The arm moved on, but no message got through.
+                self._drive.begin_cycle(None)
+                continue
+            self._command = None
+            executor.spin_once(0)
+            if self._drive.begin_cycle(self._command):
+                self._publish(epoch + due)
+
+    def account(self) -> str:
+        arm, drive = self._arm, self._drive
+        return (
+            f"The arm ran for {drive.cycles} cycles, and truly reached {arm.peak_angle:.3f} rad "
+            f"and {arm.peak_rate:.3f} rad/s. Cycles on an old torque: {drive.missed}. "
+            f"Stops by the brake: {drive.stops}."
+        )
+
+    def _publish(self, stamp: int) -> None:
+        angle, rate = self._arm.measure()
+        effort = self._drive.torque or 0.0
+        message = JointState(name=["hinge"], position=[angle], velocity=[rate], effort=[effort])
+        message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp, 10**9)
+        self._states.publish(message)
+
+    def _on_command(self, message: Any) -> None:
+        if len(message.data) == 1 and math.isfinite(message.data[0]):
+            self._command = message.data[0]
+            return
+        self._refused += 1
+        if self._refused == 1:
+            self.get_logger().warning("Ignoring commands that are not one finite torque.")
+
+    def _number(self, name: str, default: object) -> float:
+        descriptor = ParameterDescriptor(dynamic_typing=True, read_only=True)
+        value = self.declare_parameter(name, default, descriptor).value
+        low, high = (-math.pi, math.pi) if name == "angle" else (0, 3600)
+        if type(value) not in (int, float) or not low <= value <= high:
+            raise ValueError(f"The parameter {name} is {value!r}, but must be {low:g} to {high:g}.")
+        return float(value)
+
+
+def main() -> int:
+    stop: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda received, _: stop.append(received))
+    try:
+        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+        rig = Rig()
+    except ImportError as error:
+        print(f"The arm needs MuJoCo ({error}). Install it: pip install mujoco", file=sys.stderr)
+        return 2
+    except (ValueError, RuntimeError) as error:
+        print(f"The arm cannot start. {error}", file=sys.stderr)
+        return 2
+    rig.run(stop)
+    rig.get_logger().info(rig.account())
+    rig.destroy_node()
+    rclpy.try_shutdown()
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
