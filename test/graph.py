@@ -40,7 +40,7 @@ from robust_ampc_ros.plants.catalogue import find_plant
 from robust_ampc_ros.problem.loading import describe, load_problem, parse_problem
 from robust_ampc_ros.sets.sampling import UniformSampler
 
-TIMEOUT = int(os.environ.get("T", 60))
+TIMEOUT = 60
 CONTROLLER = ("estimator", "terminal_set", "mpc")
 
 
@@ -122,8 +122,11 @@ class Graph:
 
     def start_mpc(self, problem, **parameters):
         """Start the MPC node alone, and latch an envelope and a terminal set for it."""
-        loaded = load_problem(problem)
         self.start("mpc", problem, **parameters)
+        self.latch_what_was_learned(problem)
+
+    def latch_what_was_learned(self, problem):
+        loaded = load_problem(problem)
         envelope, terminal = learned(loaded)
         fields = terminal_fields(loaded, terminal)
         self.publisher(msg.TerminalSet, "terminal_set", latched()).publish(

@@ -10,7 +10,7 @@ from robust_ampc_ros.logs.fields import write_fields, write_stamp
 from robust_ampc_ros.msg import Input
 from robust_ampc_ros.nodes.host import Host
 from robust_ampc_ros.nodes.inbox import Arrival, Listener
-from robust_ampc_ros.nodes.wire import message_type, stream, to_message
+from robust_ampc_ros.nodes.wire import fill, message_type, stream
 from robust_ampc_ros.problem.model import Problem, TopicMap
 
 RIVAL_SECONDS = 1.0
@@ -40,6 +40,7 @@ class Commands:
         self._host, self._shadow = host, shadow
         self._map: TopicMap | None = None if shadow else problem.topics.input
         self._command = blank_command(problem) if self._map else None
+        self._input = Input()
         self._rig = self.own = None
         if self._map:
             self._rig = host.publisher(type(self._command), self._map.name, stream(10))
@@ -68,7 +69,7 @@ class Commands:
             self._rig.publish(self._command)
         if self.own is not None:
             fields = {"header": header, "u": u, "certified": certified, "irregular": irregular}
-            self.own.publish(to_message(Input, fields))
+            self.own.publish(fill(self._input, fields))
         self._sent.append((began - _STAMP_ROUNDING, time.time_ns() + _STAMP_ROUNDING))
 
     def look_for_rivals(self) -> None:

@@ -1,6 +1,7 @@
 """What all nodes share: the lifecycle, parameters, the main loop and a clean exit."""
 
 import gc
+import os
 import signal
 import sys
 import time
@@ -18,7 +19,6 @@ from rcl_interfaces.msg import (
 )
 from rclpy.event_handler import PublisherEventCallbacks
 from rclpy.exceptions import InvalidTopicNameException
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from rclpy.qos import qos_policy_name_from_kind
 from rclpy.signals import SignalHandlerOptions
@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_limits
 
 from robust_ampc_ros.errors import BadInput
 from robust_ampc_ros.nodes.health import OK, WARN, Health, Status
-from robust_ampc_ros.nodes.inbox import Inbox, Priority
+from robust_ampc_ros.nodes.inbox import Inbox, PolledExecutor, Priority
 from robust_ampc_ros.nodes.parameters import NODES, Rule, Settings
 from robust_ampc_ros.problem.loading import describe, load_problem, problem_from_dict
 from robust_ampc_ros.problem.model import Problem, Topics
@@ -38,9 +38,14 @@ CHORE_SECONDS = 0.02
 
 
 class Role(Generic[S]):
-    """What a node does. It exists while the node is configured, and runs while it is active."""
+    """What a node does. It exists while the node is configured, and runs while it is active.
+
+    Attributes:
+        niceness: Added to the process's, so that the control loop gets a core first.
+    """
 
     clock_priority = Priority.PROMPT
+    niceness = 5
 
     def __init__(self, host: "Host", problem: Problem) -> None:
         self.host = host
@@ -188,8 +193,7 @@ class Host(LifecycleNode):
 
     def run(self) -> None:
         """Work until `stopping` is set."""
-        executor = SingleThreadedExecutor(context=self.context)
-        executor.add_node(self)
+        executor = PolledExecutor(self)
         if self.settings.autostart:
             if self.trigger_configure() != TransitionCallbackReturn.SUCCESS:
                 self.exit_code = 2 if self._failure else 1
@@ -206,8 +210,7 @@ class Host(LifecycleNode):
             else:
                 self.inbox.discard()
                 patience, acted = CHORE_SECONDS, time.monotonic()
-            if called or acted >= chores_due:
-                executor.spin_once(0)
+            executor.poll(now=called)
             if acted >= chores_due:
                 chores_due = acted + CHORE_SECONDS
                 self._chores()
@@ -290,6 +293,7 @@ def run_node(name: str, role: type[Role[Any]]) -> int:
     # rclpy's own handlers end the context at once, and with it the last envelope and the bag.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
+    os.nice(role.niceness)
     try:
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:

@@ -16,12 +16,15 @@ from typing import Any, NamedTuple
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.event_handler import SubscriptionEventCallbacks
 from rclpy.exceptions import InvalidTopicNameException
+from rclpy.executors import SingleThreadedExecutor
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.qos import DurabilityPolicy, QoSPolicyKind, qos_policy_name_from_kind
 from rosgraph_msgs.msg import Clock
 
 from robust_ampc_ros.errors import BadInput
 from robust_ampc_ros.nodes.wire import stream, to_nanoseconds
+
+POLL_SECONDS = 0.1
 
 
 class Priority(Enum):
@@ -62,6 +65,25 @@ class Listener:
 class _Unattended(ReentrantCallbackGroup):
     def can_execute(self, entity: object) -> bool:
         return False
+
+
+class PolledExecutor(SingleThreadedExecutor):
+    """Runs a node's services and events. Looking costs half a millisecond, so it looks rarely."""
+
+    def __init__(self, node: Any) -> None:
+        super().__init__(context=node.context)
+        self.add_node(node)
+        self._next_poll = 0.0
+
+    def poll(self, now: bool) -> None:
+        if now or time.monotonic() >= self._next_poll:
+            self._next_poll = time.monotonic() + POLL_SECONDS
+            self.spin_once(0)
+
+    def wait_for_ready_callbacks(self, *arguments: Any, **options: Any) -> Any:
+        ready = super().wait_for_ready_callbacks(*arguments, **options)  # raises if there is none
+        self._next_poll = 0.0
+        return ready
 
 
 class Inbox:

@@ -61,7 +61,7 @@ class Lockstep:
             while steps < max(ENVELOPE_STEPS, self.quiet_steps // 20):
                 yield True
                 steps, self.quiet_steps = steps + 1, self.quiet_steps + 1
-                if not peers.designer.in_flight() and (request := self._planner.request()):
+                if request := peers.wish():
                     yield from self._refresh()
                     peers.ask_for_terminal_set(request)
                     yield from _await(peers.designer)

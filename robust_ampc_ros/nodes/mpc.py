@@ -19,7 +19,7 @@ from robust_ampc_ros.nodes.peers import Peers
 from robust_ampc_ros.nodes.pilot import Pilot, uncertified
 from robust_ampc_ros.nodes.sensors import Observation, References, Sensors, header_at
 from robust_ampc_ros.nodes.ticker import GRACE, Tick, Ticker
-from robust_ampc_ros.nodes.wire import stream, to_message
+from robust_ampc_ros.nodes.wire import fill, stream
 from robust_ampc_ros.problem.model import Problem
 
 FIRST_STATE_SECONDS = 2.0  # for discovery, before a silent rig gets the safe input
@@ -29,6 +29,7 @@ HOLD_SECONDS = 0.003
 
 class Mpc(Role[MpcSettings]):
     clock_priority = Priority.URGENT
+    niceness = 0
 
     def __init__(self, host: Host, problem: Problem) -> None:
         super().__init__(host, problem)
@@ -36,7 +37,7 @@ class Mpc(Role[MpcSettings]):
         self._period = round(problem.dt * 1e9)
         self._pilot = Pilot(problem, self.settings.safe_input)
         self._ticker = Ticker(problem.dt)
-        self._plans = host.publisher(Plan, "plan", stream())
+        self._plans, self._plan = host.publisher(Plan, "plan", stream()), Plan()
         self._peers = Peers(host, problem, self._pilot.planner)
         self._lockstep = Lockstep(host, problem, self._pilot.planner, self._peers)
         self._sensors = Sensors(host, problem, self._ticker, self.settings.shadow)
@@ -154,8 +155,8 @@ class Mpc(Role[MpcSettings]):
         self._late_ticks += latency >= self._period
         if not settings.shadow:
             pilot.commanded(step.input)
-        if not self._plant_waits(state):
-            self._peers.ask_if_it_pays()
+        if not self._plant_waits(state) and (request := self._peers.wish()):
+            self._peers.ask_for_terminal_set(request)
         if doubt:
             pilot.interrupt()
         if timeless:
@@ -198,7 +199,7 @@ class Mpc(Role[MpcSettings]):
         self._last_step = step
         if self._sensors.latest is not None:  # before the first state, nothing has begun
             fields = plan_fields(self.problem, step, self._mode, took)
-            self._plans.publish(to_message(Plan, {**fields, "header": header}))
+            self._plans.publish(fill(self._plan, {**fields, "header": header}))
 
     def _send(self, u: Array, header: Any, stamp: int, certified: bool, irregular: bool) -> None:
         self._last_input = (u, header, stamp, certified, irregular)

@@ -141,6 +141,15 @@ class PlantSettings(Settings):
 
 
 @dataclass(frozen=True)
+class SetpointSettings(Settings):
+    steps: int = parameter(
+        0,
+        "Control steps before the node exits. 0: as in the problem file. -1: no end.",
+        limits=(-1, 10**9),
+    )
+
+
+@dataclass(frozen=True)
 class RecorderSettings(Settings):
     output: str = parameter("", "The run's folder. Empty: a new one under `runs/`.")
     summarise: bool = parameter(True, "Write `summary.json` and the figures on shutdown.")
@@ -152,4 +161,5 @@ NODES: Mapping[str, type[Settings]] = {
     "mpc": MpcSettings,
     "plant": PlantSettings,
     "recorder": RecorderSettings,
+    "setpoints": SetpointSettings,
 }

@@ -21,7 +21,7 @@ from robust_ampc_ros.srv import UpdateTerminalSet
 
 FIRST_PATIENCE = 5.0
 MOST_PATIENCE = 120.0
-ASK_INTERVAL = 10**8  # ns; the planner paces itself in steps, which may be very short
+WISH_INTERVAL = 2 * 10**7  # ns; the planner paces itself in steps, which may be very short
 
 
 class Call:
@@ -44,6 +44,7 @@ class Call:
         self._deadline, self._patience = 0.0, FIRST_PATIENCE
         self.reply: Any = None
         self.silent = False
+        self.on_reply: Callable[[Any], None] = lambda _: None
 
     @property
     def available(self) -> bool:
@@ -68,6 +69,7 @@ class Call:
         if self._future.done() and self._arrived(self._future.result()):
             self.reply, self._future = self._future.result(), None
             self.silent, self._patience = False, FIRST_PATIENCE
+            self.on_reply(self.reply)
         elif time.monotonic() > self._deadline:
             self.abandon()
             self.silent, self._patience = True, min(2 * self._patience, MOST_PATIENCE)
@@ -88,8 +90,11 @@ class Peers:
         self._copy = Copy(host, msg.TerminalSet, "terminal_set_copy")
         self.estimator = Call(host, Trigger, "publish_envelope", self._has_envelope)
         self.designer = Call(host, UpdateTerminalSet, "update_terminal_set", self._has_terminal)
+        self.designer.on_reply = self._on_reply
         self._refused = False
-        self._asked_at = -ASK_INTERVAL
+        self._wished_at = -WISH_INTERVAL
+        self._asked: object = None
+        self._before: TerminalSet | None = None
         host.inbox.add(
             Listener(
                 msg.TerminalSet,
@@ -104,8 +109,6 @@ class Peers:
     @property
     def has_no_terminal_set(self) -> bool:
         """Whether there is known to be none, as opposed to one that has not arrived yet."""
-        reply = self.designer.reply
-        self._refused |= reply is not None and not reply.success
         return self._refused and self.terminal is None
 
     def ask_for_envelope(self) -> None:
@@ -113,14 +116,28 @@ class Peers:
 
     def ask_for_terminal_set(self, request: TerminalRequest | None) -> None:
         fields = {"goal": request.goal, "origin": request.origin} if request else {}
+        self._asked, self._before = request and self._question(request), self.terminal
         self.designer.send(to_message(UpdateTerminalSet.Request, fields))
 
-    def ask_if_it_pays(self) -> None:
-        if self.designer.in_flight() or 0 <= self._host.now() - self._asked_at < ASK_INTERVAL:
-            return
-        if request := self._planner.request():
-            self._asked_at = self._host.now()
-            self.ask_for_terminal_set(request)
+    def wish(self) -> TerminalRequest | None:
+        """Return the set to ask for after this step, if any."""
+        if self.designer.in_flight() or 0 <= self._host.now() - self._wished_at < WISH_INTERVAL:
+            return None
+        self._wished_at, request = self._host.now(), self._planner.request()
+        answered = self.designer.reply is not None
+        if request and answered and self._question(request) == self._asked:
+            self._on_reply(self.designer.reply)  # the same question has the same answer
+            return None
+        return request
+
+    def _question(self, request: TerminalRequest) -> object:
+        return request.goal.tolist(), request.origin.tolist(), self._planner.envelope.version
+
+    def _on_reply(self, reply: Any) -> None:
+        """Tell the planner also of an answer that is no new set, so that it asks less often."""
+        self._refused |= not reply.success
+        if reply.success and self.terminal is not None and self.terminal is self._before:
+            self._planner.offer(self.terminal)
 
     def _on_envelope(self, envelope: Envelope) -> None:
         self._planner.envelope = envelope

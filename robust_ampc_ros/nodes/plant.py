@@ -9,7 +9,7 @@ import numpy as np
 from rosgraph_msgs.msg import Clock
 from std_srvs.srv import SetBool
 
-from robust_ampc_ros.arrays import Array, as_vector
+from robust_ampc_ros.arrays import as_vector
 from robust_ampc_ros.errors import BadInput
 from robust_ampc_ros.msg import Input, State
 from robust_ampc_ros.nodes.health import OK, Status
@@ -18,6 +18,7 @@ from robust_ampc_ros.nodes.inbox import Arrival, Listener, Priority
 from robust_ampc_ros.nodes.parameters import PlantSettings
 from robust_ampc_ros.nodes.wire import (
     await_receipts,
+    fill,
     latched,
     set_time,
     stream,
@@ -38,6 +39,8 @@ class Plant(Role[PlantSettings]):
     the past, so that those of the control phase are the wall clock's.
     """
 
+    niceness = 0
+
     def __init__(self, host: Host, problem: Problem) -> None:
         super().__init__(host, problem)
         self._plant = SimulatedPlant(problem, find_plant(problem, self.settings.plant or None))
@@ -55,33 +58,31 @@ class Plant(Role[PlantSettings]):
             10**9, 0 if host.simulated else host.now() - round(ticks * problem.dt * 1e9)
         )
         self._phase = ""
-        self._answer: Array | None = None
+        self._stamp, self._answered = -1, False
+        self._state, self._truth = State(), State()
         self._held = problem.equilibrium_input
         self._reference: Mapping[str, float] | None = None
         self._due = self._sent_at = 0.0
         self._steps = self._late = 0
 
-    @property
-    def _stamp(self) -> int:
-        return self._origin + self._plant.time_ns
-
     def act(self) -> float:
-        now = time.monotonic()
+        now, dt = time.monotonic(), self.problem.dt
         if not self._phase:
             if not self.host.missing_listeners(self._states, self.settings.wait_for):
                 (self._begin_episode if self.settings.excite else self._begin_control)()
         elif self._phase == "end":
             self.host.stopping = True
-        elif self._waits():
-            if self._answer is not None and not self.host.simulated and self._phase == "start":
-                self._phase, self._due = "control", now + self.problem.dt  # real time begins
-            elif self._answer is not None:
-                self._advance(self._answer)
-            elif now - self._sent_at >= REPEAT_SECONDS:  # the MPC node may have been restarted
+        elif not self._waits():
+            if now >= self._due:
+                self._advance()
+                self._due = max(self._due + dt, self._sent_at + 0.9 * dt)
+        elif not self._answered:
+            if now - self._sent_at >= REPEAT_SECONDS:  # the MPC node may have been restarted
                 self._send_state()
-        elif now >= self._due:
-            self._due = max(self._due + self.problem.dt, now + 0.75 * self.problem.dt)
-            self._advance(self._held if self._answer is None else self._answer)
+        elif self._phase == "start" and not self.host.simulated:
+            self._phase, self._due = "control", now + dt  # real time begins
+        else:
+            self._advance()
         return LONGEST_WAIT if self._waits() else self._due - time.monotonic()
 
     def close(self) -> None:
@@ -105,8 +106,10 @@ class Plant(Role[PlantSettings]):
         except BadInput as error:
             self.host.health.warn("input", f"Dropped an input. {error}")
             return
-        if to_nanoseconds(message.header.stamp) == self._stamp and self._answer is None:
-            self._answer = self._held
+        if to_nanoseconds(message.header.stamp) == self._stamp and self._phase != "end":
+            if not self._answered:
+                self._plant.apply(self._held)  # now, so that the next state leaves on time
+            self._answered = True
 
     def _on_end_excitation(self, request: Any, response: Any) -> None:
         response.success = self._phase == "excite"
@@ -125,14 +128,15 @@ class Plant(Role[PlantSettings]):
         self._plant.restart()
         self._plant.begin_control()
         if not self.host.simulated:
-            self._origin += max(0, self.host.now() - self._stamp)
+            self._origin += max(0, self.host.now() - self._origin - self._plant.time_ns)
         length = f"for {self._length} steps" if self._length > 0 else "until stopped"
         self.host.health.tell(f"Controlling {length}.")
         self._held, self._due = self.problem.equilibrium_input, time.monotonic() + self.problem.dt
         self._publish("start")
 
-    def _advance(self, command: Array) -> None:
-        self._plant.apply(command)
+    def _advance(self) -> None:
+        if not self._answered:
+            self._plant.apply(self._held)
         if self._phase == "excite":
             over = self._plant.episode_over
             self._publish("end" if over else "excite")
@@ -140,14 +144,15 @@ class Plant(Role[PlantSettings]):
                 self._begin_episode()
             return
         self._steps += 1
-        if self._answer is None and self._inputs.publishers:
+        if not self._answered and self._inputs.publishers:
             # The answer may still come. A gap in the stamps keeps it from passing for a sample.
             self._late += 1
             self._origin += round(self.problem.dt * 1e9)
         self._publish("end" if self._steps == self._length or self._plant.escaped else "control")
 
     def _publish(self, phase: str) -> None:
-        self._phase, self._answer = phase, None
+        self._phase, self._answered = phase, False
+        self._stamp = self._origin + self._plant.time_ns
         if self._clock is not None:
             clock = Clock()
             set_time(clock.clock, self._stamp)
@@ -156,12 +161,12 @@ class Plant(Role[PlantSettings]):
             self._reference = reference
             fields = {"x": np.array(list(reference.values())), "names": list(reference)}
             self._references.publish(to_message(State, fields, self._stamp))
-        self._truths.publish(to_message(State, {"x": self._plant.state}, self._stamp))
+        self._truths.publish(fill(self._truth, {"x": self._plant.state}, self._stamp))
         self._send_state()
 
     def _send_state(self) -> None:
         fields = {"x": self._plant.measurement, "phase": self._phase}
-        self._states.publish(to_message(State, fields, self._stamp))
+        self._states.publish(fill(self._state, fields, self._stamp))
         self._sent_at = time.monotonic()
 
 

@@ -103,7 +103,7 @@ class Processes:
     """Named child processes. Leaving the `with` block stops them, the last one started first.
 
     Each line that they print goes to `on_line(name, line)`, from another thread. They have their
-    own sessions, so Ctrl-C reaches only this process, and they end when it does.
+    own process groups, so Ctrl-C reaches only this process, and they end when it does.
     """
 
     def __init__(self, environment: Mapping[str, str], on_line: Callable[[str, str], None]) -> None:
@@ -134,7 +134,7 @@ class Processes:
             stderr=subprocess.STDOUT,
             text=True,
             errors="replace",
-            start_new_session=True,
+            process_group=0,
             preexec_fn=lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM),  # noqa: PLW1509
         )
         reader = threading.Thread(target=self._relay, args=(name, process), daemon=True)

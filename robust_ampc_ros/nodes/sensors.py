@@ -39,8 +39,8 @@ class Observation:
     recorded_input: Array | None
 
 
-def header_at(stamp: int, frame: str = "") -> Any:
-    header = Header(frame_id=frame)
+def header_at(stamp: int) -> Any:
+    header = Header()
     set_time(header.stamp, max(stamp, 0))
     return header
 
@@ -94,7 +94,7 @@ class Sensors:
         if self.reader.fault and not readings:
             self._host.health.warn("state", f"Dropped a state. {self.reader.fault}")
         own = isinstance(message, State) and not self._shadow
-        frame = getattr(getattr(message, "header", None), "frame_id", "")
+        header = getattr(message, "header", None)
         for reading in readings:
             received = arrival.received
             if self._host.simulated and (
@@ -107,7 +107,9 @@ class Sensors:
                 np.array(reading.x),
                 reading.time,
                 received,
-                header_at(reading.time, frame),
+                header
+                if header and read_stamp(message) == reading.time
+                else header_at(reading.time),
                 message.phase if own else "",
                 self._recorded,
             )

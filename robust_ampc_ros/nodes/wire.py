@@ -34,8 +34,11 @@ def await_receipts(publisher: Any, seconds: float = 0.25) -> None:
 
 
 def to_message(kind: Any, fields: Mapping[str, Any], stamp_ns: int | None = None) -> Any:
-    """Return a message of `kind`. Arrays are copied as bytes, which rclpy takes unchecked."""
-    message = kind()
+    return fill(kind(), fields, stamp_ns)
+
+
+def fill(message: Any, fields: Mapping[str, Any], stamp_ns: int | None = None) -> Any:
+    """Set fields of `message` and return it. Arrays go as bytes, which rclpy takes unchecked."""
     for name, value in fields.items():
         if isinstance(value, np.ndarray):
             code = getattr(message, name).typecode

@@ -10,6 +10,7 @@ from std_srvs.srv import Trigger
 
 from robust_ampc_ros import load_problem, msg
 from robust_ampc_ros.logs.envelope_file import load_envelope, save_envelope
+from robust_ampc_ros.nodes.processes import node_command
 from robust_ampc_ros.nodes.wire import latched, stream
 
 
@@ -83,14 +84,34 @@ def test_a_setpoint_change_stays_certified_while_the_terminal_set_node_is_stoppe
     assert rig.kept_the_limits()
 
 
-def test_without_time_to_solve_the_stored_policy_stays_certified(graph):
-    graph.start_mpc("paper")
-    rig = Rig(graph, "paper", start=(-1, 2))
+# The MPC node, in which a signal sets DAQP's own iteration limit to zero: every solve fails.
+THROTTLED_MPC = """
+import gc, signal, sys, daqp
+from robust_ampc_ros.nodes.mpc import main
+
+def throttle(*_):
+    for each in gc.get_referents(*gc.get_objects()):
+        if isinstance(each, daqp.Model):
+            each.settings = {"iter_limit": 0}
+            print("Throttled.", flush=True)
+
+signal.signal(signal.SIGUSR1, throttle)
+sys.exit(main())
+"""
+
+
+def test_with_a_failing_solver_and_no_time_the_stored_policy_stays_certified(graph):
+    command = node_command("mpc_node", {"problem": "paper", "use_sim_time": True})
+    graph.processes.start("mpc", [command[0], "-c", THROTTLED_MPC, *command[2:]])
+    graph.latch_what_was_learned("paper")
+    rig = Rig(graph, "paper", start=(-1, 2.01))
     rig.connect()
+    graph.send_signal("mpc", signal.SIGUSR1)
+    graph.wait_for_log("mpc", "Throttled")
     assert graph.set_parameter("mpc", "time_budget", 0).successful
     plans = rig.run(15)
 
-    assert plans[0].source == "stored policy"
+    assert "stored policy" in {plan.source for plan in plans}
     assert all(plan.certified for plan in plans)
     assert rig.kept_the_limits()
 
