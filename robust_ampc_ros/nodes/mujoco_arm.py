@@ -15,11 +15,9 @@ import signal
 import sys
 import time
 from dataclasses import dataclass, fields
-from typing import Any
 
 import rclpy
 from rcl_interfaces.msg import ParameterDescriptor
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import JointState
@@ -137,14 +135,11 @@ class Rig(Node):
         self._arm = Arm(settings.angle)
         self._drive = Drive(self._arm, settings.command_timeout)
         self._states = self.create_publisher(JointState, "joint_states", 10)
-        self.create_subscription(Float64MultiArray, "commands", self._on_command, 1)
-        self._command: float | None = None
+        self._commands = self.create_subscription(Float64MultiArray, "commands", lambda _: None, 1)
         self._refused = 0
 
     def run(self, stop: list[int]) -> None:
         """Keep to the wall clock until `stop` holds something."""
-        executor = SingleThreadedExecutor()
-        executor.add_node(self)
         due = time.monotonic_ns()
         epoch = time.time_ns() - due
         while not stop:
@@ -154,9 +149,7 @@ class Rig(Node):
                 # This process was held up. The arm moved on, but no message got through.
                 self._drive.begin_cycle(None)
                 continue
-            self._command = None
-            executor.spin_once(0)
-            if self._drive.begin_cycle(self._command):
+            if self._drive.begin_cycle(self._take_command()):
                 self._publish(epoch + due)
 
     def account(self) -> str:
@@ -174,13 +167,19 @@ class Rig(Node):
         message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp, 10**9)
         self._states.publish(message)
 
-    def _on_command(self, message: Any) -> None:
-        if len(message.data) == 1 and math.isfinite(message.data[0]):
-            self._command = message.data[0]
-            return
+    def _take_command(self) -> float | None:
+        """Return the newest torque since the last call. A drive polls, so no executor runs."""
+        with self._commands.handle:
+            taken = self._commands.handle.take_message(Float64MultiArray, False)
+        if taken is None:
+            return None
+        data = taken[0].data
+        if len(data) == 1 and math.isfinite(data[0]):
+            return float(data[0])
         self._refused += 1
         if self._refused == 1:
             self.get_logger().warning("Ignoring commands that are not one finite torque.")
+        return None
 
     def _number(self, name: str, default: object) -> float:
         descriptor = ParameterDescriptor(dynamic_typing=True, read_only=True)
