@@ -11,6 +11,7 @@ import time
 from collections import defaultdict, deque
 from contextlib import ExitStack
 from functools import cache
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -142,6 +143,13 @@ class Graph:
         self.send_signal(name, signal.SIGKILL)
         self.processes.process(name).wait()
 
+    def stop(self, name):
+        self.send_signal(name, signal.SIGSTOP)
+        self.wait(lambda: self.is_stopped(name), f"{name} to stop")
+
+    def is_stopped(self, name):
+        return "State:\tT" in Path(f"/proc/{self.processes.process(name).pid}/status").read_text()
+
     def exit_code(self, name):
         self.wait(lambda: name in self.processes.ended(), f"{name} to end")
         return self.processes.stop(name)
@@ -169,9 +177,13 @@ class Graph:
 
     def poll(self, condition, timeout):
         deadline = time.monotonic() + timeout
-        while not (result := condition()) and time.monotonic() < deadline:
-            self._executor.spin_once(0.02)
+        while not (result := condition()) and (left := deadline - time.monotonic()) > 0:
+            self._executor.spin_once(min(left, 0.02))
         return result
+
+    def idle(self, seconds):
+        """Pace a publisher. No verdict may depend on it."""
+        self.poll(lambda: False, seconds)
 
     def call(self, kind, name, **fields):
         if name not in self._clients:
@@ -218,12 +230,13 @@ class Rig:
 
     Attributes:
         visited: Every true state so far.
+        states: Every message of the state so far.
     """
 
     def __init__(self, graph, problem, start=(0.3, -0.2), namespace=""):
         self.graph, self.problem = graph, load_problem(problem)
         self.period, self.time = round(self.problem.dt * 1e9), 1000 * 10**9
-        self.x, self.visited = np.array(start), []
+        self.x, self.visited, self.states = np.array(start), [], []
         self.offset = 0  # of the stamps from /clock
         self.plant = find_plant(self.problem)
         self.pending = deque([self.problem.equilibrium_input] * self.problem.delay)
@@ -241,6 +254,7 @@ class Rig:
         message = msg.State(x=array.array("d", x))
         set_time(message.header.stamp, stamp)
         self._states.publish(message)
+        self.states.append(message)
 
     def show_time(self, time_ns):
         clock = Clock()
@@ -283,7 +297,7 @@ class Rig:
             self.x, self.pending = x, pending.copy()
             del self.visited[visited:]
             self.time += 3 * self.period  # a gap, so that standing still gives no sample
-            self.graph.poll(lambda: False, 0.02)
+            self.graph.idle(0.02)
 
     def miss(self):
         """Let a period pass with no usable state, and return the watchdog's plan."""

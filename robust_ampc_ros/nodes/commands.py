@@ -61,16 +61,21 @@ class Commands:
             return ""
         return f"a second publisher ({self._others}) is sending on {self._driver.topic_name}"
 
-    def send(self, u: Array, header: Any, stamp: int, certified: bool, irregular: bool) -> None:
-        began = time.time_ns()
+    @property
+    def is_mapped(self) -> bool:
+        """Whether the plant gets a message of its own, so that an `Input` only tells of that."""
+        return self._rig is not None
+
+    def send_to_rig(self, u: Array, stamp: int) -> None:
         if self._rig is not None and self._map is not None:
             write_fields(self._command, self._map.fields, u[list(self._map.indices)].tolist())
             write_stamp(self._command, stamp)
-            self._rig.publish(self._command)
+            self._publish(self._rig, self._command)
+
+    def send_input(self, u: Array, header: Any, certified: bool, irregular: bool) -> None:
         if self.own is not None:
             fields = {"header": header, "u": u, "certified": certified, "irregular": irregular}
-            self.own.publish(fill(self._input, fields))
-        self._sent.append((began - _STAMP_ROUNDING, time.time_ns() + _STAMP_ROUNDING))
+            self._publish(self.own, fill(self._input, fields))
 
     def look_for_rivals(self) -> None:
         """Listen to our own topic while it has other publishers.
@@ -104,6 +109,12 @@ class Commands:
             self._host.inbox.remove(self._ear)
         for publisher in filter(None, (self._rig, self.own)):
             self._host.release(publisher)
+
+    def _publish(self, publisher: Any, message: Any) -> None:
+        began = time.time_ns()
+        publisher.publish(message)
+        if publisher is self._driver:
+            self._sent.append((began - _STAMP_ROUNDING, time.time_ns() + _STAMP_ROUNDING))
 
     def _on_heard(self, _: bytes, arrival: Arrival) -> None:
         # Ours are those that DDS stamped while we were publishing.

@@ -97,6 +97,8 @@ class Inbox:
         self._urgent: list[Any] = []
         self._services: list[Any] = []
         self._clients: list[Any] = []
+        self._clock: Listener | None = None
+        self._peeked: list[tuple[Any, Any]] = []
         self.simulated_time: int | None = None
 
     def follow_clock(self, priority: Priority) -> None:
@@ -104,7 +106,17 @@ class Inbox:
         self.simulated_time = 0
         for subscription in self._node.subscriptions:  # rclpy's own would wake the executor
             subscription.callback_group = _Unattended()
-        self.add(Listener(Clock, "/clock", self._on_clock, stream(reliable=False), priority))
+        self._clock = Listener(Clock, "/clock", self._on_clock, stream(reliable=False), priority)
+        self.add(self._clock)
+
+    def newest_time(self) -> int:
+        """Return the time, looking ahead at what waits on `/clock`, which keeps its turn."""
+        if self._clock is None:
+            return time.time_ns()
+        self._peeked = self._take(self._clock)
+        if self._peeked:
+            return to_nanoseconds(self._peeked[-1][0].clock)
+        return self.simulated_time or 0
 
     def add(self, listener: Listener) -> Listener:
         events = SubscriptionEventCallbacks(incompatible_qos=partial(self._on_misfit, listener))
@@ -131,7 +143,7 @@ class Inbox:
         for listener in list(self._listeners):
             self.remove(listener)
         self.wake_for([], [])
-        self.simulated_time = None
+        self.simulated_time, self._clock, self._peeked = None, None, []
 
     def wake_for(self, services: list[Any], clients: list[Any]) -> None:
         """Let requests to these services, and replies to these clients, end a `wait` too."""
@@ -149,7 +161,7 @@ class Inbox:
             waiting.add_subscription(handle)
         services = [waiting.add_service(each.handle) for each in self._services]
         clients = [waiting.add_client(each.handle) for each in self._clients]
-        waiting.wait(max(0, int(seconds * 1e9)))
+        waiting.wait(0 if self._peeked else max(0, int(seconds * 1e9)))
         return any(waiting.is_ready("service", index) for index in services) or any(
             waiting.is_ready("client", index) for index in clients
         )
@@ -179,9 +191,10 @@ class Inbox:
                 if taken and listener.kind is Clock:
                     self.simulated_time = to_nanoseconds(taken[-1][0].clock)
 
-    @staticmethod
-    def _take(listener: Listener) -> list[tuple[Any, Any]]:
+    def _take(self, listener: Listener) -> list[tuple[Any, Any]]:
         take, taken = listener.subscription.handle.take_message, []
+        if listener is self._clock:
+            taken, self._peeked = self._peeked, []
         while item := take(listener.kind, listener.raw):
             taken.append(item)
             if len(taken) >= listener.qos.depth:  # a flood must not hold the node here

@@ -19,6 +19,7 @@ from robust_ampc_ros.nodes.peers import Peers
 from robust_ampc_ros.nodes.pilot import Pilot, uncertified
 from robust_ampc_ros.nodes.sensors import Observation, References, Sensors, header_at
 from robust_ampc_ros.nodes.ticker import GRACE, Tick, Ticker
+from robust_ampc_ros.nodes.transit import Transit
 from robust_ampc_ros.nodes.wire import fill, stream
 from robust_ampc_ros.problem.model import Problem
 
@@ -36,7 +37,7 @@ class Mpc(Role[MpcSettings]):
         blank_command(problem)
         self._period = round(problem.dt * 1e9)
         self._pilot = Pilot(problem, self.settings.safe_input)
-        self._ticker = Ticker(problem.dt)
+        self._ticker, self._transit = Ticker(problem.dt), Transit(problem.dt)
         self._plans, self._plan = host.publisher(Plan, "plan", stream()), Plan()
         self._peers = Peers(host, problem, self._pilot.planner)
         self._lockstep = Lockstep(host, problem, self._pilot.planner, self._peers)
@@ -117,8 +118,9 @@ class Mpc(Role[MpcSettings]):
     def _on_state(self, state: Observation) -> None:
         tick = self._ticker.answer(state.stamp, state.received)
         if state.phase == "excite":
-            self._mode = "excite"
-            self._send(self._pilot.random_input(), state.header, state.stamp, False, False)
+            self._mode, command = "excite", self._pilot.random_input()
+            self._commands.send_to_rig(command, state.stamp)
+            self._send(command, state.header, state.stamp, False, False)
         elif tick is not None and state.phase != "end":
             self._answer(state, tick)
 
@@ -138,37 +140,59 @@ class Mpc(Role[MpcSettings]):
         )
         self._mode = "excite" if excite else settings.mode
         timeless = self._plant_waits(state) or state.phase == "start"
+        origin = None if timeless else self._origin(state)
 
         began = time.perf_counter()
         budget = None if timeless else settings.time_budget * self.problem.dt
+        if budget and origin is not None and not self.host.simulated:
+            budget = max(0.0, budget - max(0, self.host.now() - origin) / 1e9)
         step = pilot.step(state.x, self._mode, budget)
         solve_time = time.perf_counter() - began
 
-        latency = 0 if timeless or self.host.simulated else self.host.now() - state.received
-        self._latency = latency / 1e9
-        if doubt := self._doubt(tick, latency):
-            step = uncertified(step, doubt)
-        # The simulated plant takes its input at the end of the period, and a rig at once.
-        slow = not state.phase and latency > settings.max_latency * self._period
-        self._publish(step, state.header, state.stamp, bool(doubt) or slow, solve_time)
+        self._commands.send_to_rig(step.input, state.stamp)
+        doubt = self._doubt(state, tick, origin)
+        step = uncertified(step, doubt) if doubt else step
+        self._send(step.input, state.header, state.stamp, step.certified, bool(doubt))
+        if not (doubt or self._commands.is_mapped) and (doubt := self._doubt(state, tick, origin)):
+            # Held up while it was leaving. A second answer keeps the first from giving a sample.
+            self._commands.send_input(step.input, state.header, False, True)
+        self._publish_plan(step, state.header, solve_time)
 
-        self._late_ticks += latency >= self._period
         if not settings.shadow:
             pilot.commanded(step.input)
         if not self._plant_waits(state) and (request := self._peers.wish()):
             self._peers.ask_for_terminal_set(request)
         if doubt:
-            pilot.interrupt()
+            self._last_step = uncertified(step, doubt)
+            contested = bool(self._commands.contested)
+            self._late_ticks += not contested
+            # Without a delay the next state shows whether a slightly late input has done harm.
+            if self.problem.delay or self._latency >= self.problem.dt or tick.lateness or contested:
+                pilot.interrupt()
         if timeless:
             self._ticker.postpone(self.host.now() + round((1 + GRACE) * self._period))
 
-    def _doubt(self, tick: Tick, latency: int) -> str:
+    def _origin(self, state: Observation) -> int | None:
+        """Return when `state` should have come, on the node's clock, if its answer can be late."""
+        if self.settings.shadow and self.host.simulated:
+            return None  # a bag may be played at any rate
+        stamp = None if state.phase else state.stamp  # the simulated plant's count steps, not time
+        return state.received - self._transit.delay(stamp, state.sent, state.received)
+
+    def _doubt(self, state: Observation, tick: Tick, origin: int | None) -> str:
         """Return why the plant may not get this input for the period that it was planned for."""
+        self._latency = 0.0 if origin is None else (self.host.inbox.newest_time() - origin) / 1e9
         if tick.lateness:
             return f"the state came {tick.lateness / 1e9:.3g} s late, or its clock has jumped"
-        if latency >= self._period:
-            return f"the input left {latency / 1e9:.3g} s after its state came, a whole dt or more"
-        return self._commands.contested
+        # The simulated plant takes its input at the end of the period, and a rig at once.
+        allowed = self.problem.dt * (1.0 if state.phase else self.settings.max_latency)
+        if origin is None or self._latency <= allowed:
+            return self._commands.contested
+        return (
+            f"the input left {self._latency:.3g} s after its state was due, later than "
+            f"{'dt' if state.phase else 'max_latency'} allows ({allowed:.3g} s); "
+            f"the state took {(state.received - origin) / 1e9:.3g} s of that to come"
+        )
 
     def _watch(self, now: int) -> float:
         """Stand in for a state that has not come, and return the seconds until the next is due."""
@@ -183,7 +207,9 @@ class Mpc(Role[MpcSettings]):
             timed_out = latest is None or self._ticker.missed > self.settings.state_timeout
             step = self._pilot.coast(timed_out, cause)
             self._watchdog_ticks += 1
-            self._publish(step, header_at(stamp), stamp, True, 0.0)
+            self._commands.send_to_rig(step.input, stamp)
+            self._send(step.input, header_at(stamp), stamp, False, True)
+            self._publish_plan(step, header_at(stamp), 0.0)
         return LONGEST_WAIT if self.host.simulated else (self._ticker.time_left(now) or 0) / 1e9
 
     def _repeat_if_asked(self) -> None:
@@ -191,21 +217,20 @@ class Mpc(Role[MpcSettings]):
         if self._last_input and self._sensors.repeated > self._sent_at + REPEAT_SECONDS:
             latest = self._sensors.latest
             if latest is not None and latest.stamp == self._last_input[2]:
-                self._commands.send(*self._last_input)
-                self._sent_at = time.monotonic()
+                self._commands.send_to_rig(self._last_input[0], latest.stamp)
+                self._send(*self._last_input)
 
-    def _publish(self, step: Step, header: Any, stamp: int, irregular: bool, took: float) -> None:
-        self._send(step.input, header, stamp, step.certified, irregular)
+    def _publish_plan(self, step: Step, header: Any, took: float) -> None:
         self._last_step = step
         if self._sensors.latest is not None:  # before the first state, nothing has begun
             fields = plan_fields(self.problem, step, self._mode, took)
             self._plans.publish(fill(self._plan, {**fields, "header": header}))
 
     def _send(self, u: Array, header: Any, stamp: int, certified: bool, irregular: bool) -> None:
+        self._commands.send_input(u, header, certified, irregular)
+        self._ticks += self._last_input is None or stamp != self._last_input[2]
         self._last_input = (u, header, stamp, certified, irregular)
-        self._commands.send(u, header, stamp, certified, irregular)
         self._sent_at = time.monotonic()
-        self._ticks += 1
 
     def _follow(self, reference: Array | Mapping[str, float] | None) -> None:
         self._pilot.planner.set_reference(reference)

@@ -101,11 +101,14 @@ class MpcSettings(Settings):
         live=True,
     )
     time_budget: float = parameter(
-        0.15, "The share of dt that a step may spend on a better plan.", limits=(0, 100), live=True
+        0.15,
+        "The share of dt after a state until which to seek a better plan.",
+        limits=(0, 100),
+        live=True,
     )
     max_latency: float = parameter(
         0.25,
-        "Nothing is learned from an input sent later than this share of dt after its state came.",
+        "An input later than this share of dt after its state is not certified or learned from.",
         limits=(0, 1),
         live=True,
     )

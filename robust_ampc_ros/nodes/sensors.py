@@ -27,12 +27,14 @@ class Observation:
     """A whole state.
 
     Attributes:
+        sent: When it left, on the sender's wall clock. On simulated time, `received`.
         phase: What the simulated plant says of it. Empty for any other plant.
         recorded_input: In shadow mode, the latest input that the plant had got before it.
     """
 
     x: Array
     stamp: int
+    sent: int
     received: int
     header: Any
     phase: str
@@ -106,6 +108,7 @@ class Sensors:
             self.latest = Observation(
                 np.array(reading.x),
                 reading.time,
+                received if self._host.simulated else arrival.sent,
                 received,
                 header
                 if header and read_stamp(message) == reading.time
