@@ -1,11 +1,14 @@
 """A bag played over DDS into the live nodes, which learn from it and command nothing."""
 
 import numpy as np
+import pytest
+from graph import Rig, learned, stamp_of, write_problem
 from mcap.reader import make_reader
 from rosgraph_msgs.msg import Clock
 from std_srvs.srv import Trigger
 
-from robust_ampc_ros import msg
+from robust_ampc_ros import load_problem, msg
+from robust_ampc_ros.logs.envelope_file import load_envelope
 from robust_ampc_ros.logs.recording import Recording
 from robust_ampc_ros.logs.traffic import input_map, state_maps
 from robust_ampc_ros.nodes.wire import message_type, set_time, stream
@@ -43,25 +46,29 @@ def record(problem, folder):
 
 
 class Player:
-    """Publishes a bag's bytes, and its time on /clock as `ros2 bag play --clock` does."""
+    """Publishes a bag's bytes, and its time on /clock as `ros2 bag play --clock` does.
 
-    def __init__(self, graph, problem, file, namespace=""):
-        self._graph, self._namespace = graph, namespace
+    Attributes:
+        commands: All that was heard on the plant's command topic.
+        played: The commands that it has published there itself.
+    """
+
+    def __init__(self, graph, problem, file):
+        self._graph, self.played = graph, 0
         with file.open("rb") as opened:
             self._records = [
                 (message.log_time, channel.topic, message.data)
                 for _, channel, message in make_reader(opened).iter_messages()
             ]
-        self._clock = graph.publisher(Clock, "/clock", stream(1, reliable=False))
         state, command = state_maps(problem)[0], input_map(problem)
+        self.command_topic = f"/{command.name}"
+        self.answers = graph.listen(msg.Input, "shadow/input")
+        self.commands = graph.listen(message_type(command.type), command.name)
+        self._clock = graph.publisher(Clock, "/clock", stream(1, reliable=False))
         self._publishers = {
-            f"/{topic.name}": graph.publisher(
-                message_type(topic.type), f"{namespace}/{topic.name}", subscribers=readers
-            )
-            for topic, readers in ((state, 2), (command, 1))
+            f"/{topic.name}": graph.publisher(message_type(topic.type), topic.name, subscribers=2)
+            for topic in (state, command)
         }
-        self.answers = graph.listen(msg.Input, f"{namespace}/shadow/input")
-        self.command_topic = f"{namespace}/{command.name}"
 
     def play(self, rate, pause_before=()):
         for index, (now, topic, data) in enumerate(self._records):
@@ -72,6 +79,7 @@ class Player:
                 self._hold(before + round(moment), (now - before) / 4e9 / rate)
             self._hold(now, 0)
             self._publishers[topic].publish(data)
+            self.played += topic == self.command_topic
 
     def _hold(self, now, seconds):
         clock = Clock()
@@ -79,19 +87,58 @@ class Player:
         self._clock.publish(clock)
         self._graph.idle(seconds)
 
-    def play_until_certified(self):
-        def certifies():
-            self.play(10)
-            return any(answer.certified for answer in self.answers)
 
-        self._graph.wait(certifies, "a certified answer")
-
-
-def samples_learned(graph, namespace=""):
-    """Return the count once the estimator has read all that was played."""
-    graph.wait(lambda: graph.call(Trigger, f"{namespace}/publish_envelope").success, "an envelope")
+def samples_learned(graph):
+    """Return the count once the estimator has read all that has reached it."""
+    graph.wait(lambda: graph.call(Trigger, "publish_envelope").success, "an envelope")
     graph.diagnostics.clear()
-    name = f"{namespace}/estimator".lstrip("/")
-    status = graph.wait(lambda: graph.status(name), "the estimator's status")
+    status = graph.wait(lambda: graph.status("estimator"), "the estimator's status")
     assert status["message"] == "Learning."
     return int(status["samples kept"])
+
+
+@pytest.mark.parametrize("topics", [{}, RIG], ids=["own messages", "a rig's messages"])
+def test_pauses_loops_and_other_rates_give_no_false_sample_and_no_command(graph, tmp_path, topics):
+    file, kept = write_problem(tmp_path / "p.yaml", topics=topics), tmp_path / "learned.json"
+    problem = load_problem(file)
+    graph.start_controller(file, kept, shadow=True)
+    player = Player(graph, problem, record(problem, tmp_path / "bag"))
+    count = most = learned(problem)[0].samples
+
+    # Each pass begins with the clock jumping back, from a state that the first does not follow.
+    for rate, pauses in [(3, (20, 41)), (0.9, ()), (50, ())]:
+        player.play(rate, pauses)
+        graph.wait(lambda least=count + STEPS // 2: samples_learned(graph) >= least, "samples")
+        count, most = samples_learned(graph), most + STEPS
+        assert count <= most
+
+    player.answers.clear()
+    graph.wait(lambda: player.play(10) or any(a.certified for a in player.answers), "a certificate")
+    assert {stamp_of(each) % PERIOD for each in player.answers if each.certified} == {0}
+    graph.wait(lambda: len(player.commands) >= player.played, "the recorded commands")
+    assert len(player.commands) == player.played
+    for topic in (player.command_topic, "/input"):
+        assert {each.node_name for each in graph.node.get_publishers_info_by_topic(topic)} <= {
+            "test"
+        }
+
+    graph.processes.stop("estimator")
+    envelope, plant = load_envelope(kept, problem), find_plant(problem)
+    assert not envelope.refutation
+    for x in np.random.default_rng(0).uniform(-0.3, 0.3, (50, 2)):
+        lower, upper = envelope.bounds(x)
+        assert (lower <= (d := plant(x, [0.0]) - problem.A @ x)).all()
+        assert (d <= upper).all()
+
+
+def test_with_a_delay_the_recorded_inputs_are_the_pending_ones(graph, tmp_path):
+    model = {"A": [[0.9, 0.1], [0, 0.9]], "B": [[0], [1]]}
+    file = write_problem(tmp_path / "delayed.yaml", delay=1, model=model)
+    graph.start_mpc(file, shadow=True)
+    rig = Rig(graph, file)
+    recorded = graph.publisher(msg.Input, "input", subscribers=2)
+    recorded.publish(msg.Input(u=[0.125]))
+
+    assert list(rig.connect(lambda plan: True).state[:2]) == [0.3, -0.2]
+    plan = graph.wait(lambda: (each := rig.step()).certified and each, "a certified plan")
+    assert plan.state[2] == 0.125
