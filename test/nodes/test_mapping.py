@@ -126,9 +126,10 @@ def test_a_state_from_two_topics_and_a_stamped_command(graph, tmp_path):
         {
             "name": "speed",
             "type": "geometry_msgs/msg/TwistStamped",
-            "fields": {"x2": "twist.linear.y"},
+            "fields": ["twist.linear.y"],
+            "states": ["x2"],
         },
-        {"name": "joints", "type": JOINTS, "fields": {"x1": "position.hinge"}},
+        {"name": "joints", "type": JOINTS, "fields": ["position.hinge"], "states": ["x1"]},
     ]
     problem = mapped(tmp_path, state, "geometry_msgs/msg/TwistStamped", "twist.linear.x")
     graph.start_mpc(problem)

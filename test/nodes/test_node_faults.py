@@ -86,32 +86,48 @@ def test_a_setpoint_change_stays_certified_while_the_terminal_set_node_is_stoppe
 
 # The MPC node, in which a signal sets DAQP's own iteration limit to zero: every solve fails.
 THROTTLED_MPC = """
-import gc, signal, sys, daqp
+import signal, sys, daqp
 from robust_ampc_ros.nodes.mpc import main
 
-def throttle(*_):
-    for each in gc.get_referents(*gc.get_objects()):
-        if isinstance(each, daqp.Model):
-            each.settings = {"iter_limit": 0}
-            print("Throttled.", flush=True)
+class Model(daqp.Model):
+    throttled = False
 
+    def solve(self):
+        if self.throttled:
+            self.settings = {"iter_limit": 0}
+        return super().solve()
+
+def throttle(*_):
+    Model.throttled = True
+    print("Throttled.", flush=True)
+
+daqp.Model = Model
 signal.signal(signal.SIGUSR1, throttle)
 sys.exit(main())
 """
 
 
-def test_with_a_failing_solver_and_no_time_the_stored_policy_stays_certified(graph):
-    command = node_command("mpc_node", {"problem": "paper", "use_sim_time": True})
+def test_with_a_failing_solver_and_no_time_the_stored_policy_stays_certified(graph, tmp_path):
+    problem = write_problem(  # The input saturates for many steps, so that each needs the solver.
+        tmp_path / "weak.yaml",
+        model={"A": [[0.9, 0.1], [0, 0.9]], "B": [[0], [1]]},
+        constraints={
+            "state": {"lower": [-2, -2], "upper": [2, 2]},
+            "input": {"lower": [-0.2], "upper": [0.2]},
+        },
+        horizon=10,
+    )
+    command = node_command("mpc_node", {"problem": problem, "use_sim_time": True})
     graph.processes.start("mpc", [command[0], "-c", THROTTLED_MPC, *command[2:]])
-    graph.latch_what_was_learned("paper")
-    rig = Rig(graph, "paper", start=(-1, 2.01))
+    graph.latch_what_was_learned(problem)
+    rig = Rig(graph, problem, start=(0.3, 1.2))
     rig.connect()
     graph.send_signal("mpc", signal.SIGUSR1)
     graph.wait_for_log("mpc", "Throttled")
     assert graph.set_parameter("mpc", "time_budget", 0).successful
     plans = rig.run(15)
 
-    assert "stored policy" in {plan.source for plan in plans}
+    assert [plan.source for plan in plans[:2]] == ["stored policy"] * 2
     assert all(plan.certified for plan in plans)
     assert rig.kept_the_limits()
 
