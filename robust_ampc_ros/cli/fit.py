@@ -4,6 +4,8 @@ import os
 import shlex
 import textwrap
 from collections import Counter
+from contextlib import ExitStack
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -44,6 +46,7 @@ def fit(
 ) -> None:
     """Estimate from logs what a problem file leaves out, and write a whole one."""
     from robust_ampc_ros.learning.fitting import findings
+    from robust_ampc_ros.learning.fitting.delay import find_delay
     from robust_ampc_ros.learning.fitting.fit import check_margin, fit_problem
     from robust_ampc_ros.learning.fitting.samples import SampleStore
     from robust_ampc_ros.learning.fitting.writing import commented_file
@@ -53,9 +56,16 @@ def fit(
     draft = load_draft(problem)
     _check_new(output)
     mapping = parse_columns(columns)
-    with SampleStore(draft) as store:
-        dropped = sum((_read(draft, log, mapping, store) for log in logs), Counter[str]())
-        dropped += Counter({_OUTSIDE: store.outside})
+    with ExitStack() as stack:
+        store = stack.enter_context(SampleStore(draft))
+        dropped, warnings = _read(draft, logs, mapping, store)
+        if "delay" not in draft.data and (delay := find_delay(draft, store)):
+            note(f"The inputs act late, so the logs are read with `delay: {delay}`.")
+            draft = replace(draft, delay=delay)
+            store = stack.enter_context(SampleStore(draft))
+            dropped, warnings = _read(draft, logs, mapping, store)
+        for warning in warnings:
+            note(warning)
         for reason, count in dropped.most_common():
             note(f"Dropped {count:,}: {reason}.")
         result = fit_problem(draft, store, margin)
@@ -80,19 +90,21 @@ def fit(
 
 
 def _read(
-    draft: "Draft", path: Path, columns: dict[str, str], store: "SampleStore"
-) -> Counter[str]:
-    """Add a log's samples to `store`, and return how many were dropped, by reason."""
+    draft: "Draft", paths: list[Path], columns: dict[str, str], store: "SampleStore"
+) -> tuple[Counter[str], list[str]]:
+    """Add the logs' samples to `store`. Return how many were dropped, by reason, and warnings."""
     from robust_ampc_ros.logs.samples import LogSamples
 
-    log = LogSamples(draft, path, columns)
-    stream = iter(log)
-    while batch := list(islice(stream, 1000)):
-        _, x, u, x_next = zip(*batch, strict=True)
-        store.add(x, u, x_next)
-    for warning in log.warnings:
-        note(warning)
-    return Counter(log.dropped)
+    dropped, warnings = Counter[str](), []
+    for path in paths:
+        log = LogSamples(draft, path, columns)
+        stream = iter(log)
+        while batch := list(islice(stream, 1000)):
+            _, x, u, x_next = zip(*batch, strict=True)
+            store.add(x, u, x_next)
+        dropped += log.dropped
+        warnings += log.warnings
+    return dropped + Counter({_OUTSIDE: store.outside}), warnings
 
 
 def _learn(problem: "Problem", store: "SampleStore") -> "Envelope":

@@ -134,6 +134,17 @@ def test_a_narrow_log_gets_a_stiffer_default_cost_but_a_given_cost_stays(tmp_pat
     assert outcomes == [(True, True), (False, False)]
 
 
+def test_a_delay_is_filled_in_but_a_given_one_stays(tmp_path, swings):
+    x, u = swings
+    log, outcomes = write_table(tmp_path / "log.csv", x[:-2], u[2:]), []
+    for name, given in (("open", {}), ("given", {"delay": 1})):
+        draft = write_draft(tmp_path, ARM | given)
+        summary = json.loads(run("fit", draft, log, "-o", tmp_path / name, "--json").stdout)
+        outcomes.append((load_problem(tmp_path / name).delay, "delay" in summary["filled_in"]))
+    assert outcomes == [(2, True), (1, False)]
+    assert "act this many samples late" in (tmp_path / "open").read_text()
+
+
 def test_no_file_is_overwritten(tmp_path, files):
     dangling = tmp_path / "link.yaml"
     dangling.symlink_to(tmp_path / "nowhere")

@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 from robust_ampc_ros.errors import AssumptionViolated, BadInput
 from robust_ampc_ros.learning.envelope import Envelope
 from robust_ampc_ros.learning.fitting import findings
+from robust_ampc_ros.learning.fitting.delay import find_delay
 from robust_ampc_ros.learning.fitting.digits import rounded_up
 from robust_ampc_ros.learning.fitting.lipschitz import Graph, Interpolant, Trade
 from robust_ampc_ros.learning.fitting.samples import KEPT, SampleStore
@@ -198,6 +199,37 @@ def test_latency_is_covered_for_inputs_that_change_faster_than_in_the_log(tmp_pa
     for earlier, u in itertools.product([-4.0, 4.0], repeat=2):
         envelope.observe(x, [u], pendulum(x, np.array([0.9 * u + 0.1 * earlier])))
     assert envelope.samples == 404
+
+
+@pytest.mark.parametrize("delay", [0, 1, 2, 5, 10])
+@pytest.mark.parametrize("kept", [1.0, 0.9])
+def test_the_delay_is_found_also_from_smooth_inputs_and_across_gaps(tmp_path, delay, kept):
+    random, states = np.random.default_rng(delay), [np.zeros(2)]
+    inputs = np.convolve(random.uniform(-3, 3, 1224), np.ones(5) / 5, "valid")[:, None]
+    for u in inputs[10 - delay :][:1200]:
+        hanging = pendulum(states[-1], u) - [0, 0.98 * np.sin(states[-1][0]) + 0.1 * states[-1][1]]
+        states.append(hanging + random.uniform(-1, 1, 2) * [1e-3, 0.01])
+    rows = random.random(1200) < kept
+    draft = load_draft(write_draft(tmp_path, ARM))
+    with SampleStore(draft) as store:
+        store.add(np.array(states[:-1])[rows], inputs[10:1210][rows], np.array(states[1:])[rows])
+        assert find_delay(draft, store) == delay
+
+
+@pytest.mark.parametrize(
+    "samples",
+    [
+        scattered(),
+        closed_loop(dithered, late=0.3),
+        closed_loop(dithered, late=1.0, count=3),
+        (np.zeros((100, 2)), np.zeros((100, 1)), np.zeros((100, 2))),
+    ],
+)
+def test_no_delay_is_found_without_clear_evidence(tmp_path, samples):
+    draft = load_draft(write_draft(tmp_path, ARM))
+    with SampleStore(draft) as store:
+        store.add(*samples)
+        assert find_delay(draft, store) == 0
 
 
 def test_a_missing_delay_is_named(tmp_path):

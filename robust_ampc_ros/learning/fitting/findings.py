@@ -22,7 +22,8 @@ _TOO_TIGHT = 1.2
 def filled_in(fit: Fit) -> list[str]:
     """Return the keys that were fitted or defaulted, and not given."""
     given = fit.draft.data
-    keys = [key for key in ("model", "cost", "horizon") if key not in given]
+    added = fit.data.keys() - given
+    keys: list[str] = [key for key in ("model", "cost", "horizon", "delay") if key in added]
     for key in ("equilibrium", "noise"):
         keys += [
             f"{key}.{part}" for part in fit.data.get(key, {}) if part not in given.get(key, {})

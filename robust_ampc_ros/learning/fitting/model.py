@@ -25,6 +25,8 @@ def complete_model(draft: Draft, samples: Samples, domain: Domain) -> dict[str, 
     weights = rounded(domain.scale**-2, 3)
     data.setdefault("cost", {"Q": weights[:n], "R": weights[n:]})
     data.setdefault("horizon", HORIZON)
+    if draft.delay:
+        data.setdefault("delay", draft.delay)
     given = data.get("equilibrium", {})
     default = np.array([*given.get("state", [0.0] * n), *given.get("input", [0.0] * samples.m)])
     if "model" in data and _allowed(draft, default):

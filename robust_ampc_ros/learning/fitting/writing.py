@@ -42,6 +42,8 @@ def _about(fit: Fit, key: str) -> str:
         "cost": "A default: one over the square of half of each range. Any cost is safe."
         + (stiffer if fit.input_weight != 1 else ""),
         "horizon": "A default. A longer one certifies more states, and takes longer to solve.",
+        "delay": "Fitted: the log's inputs act this many samples late. It holds for a controller "
+        "that is connected as the recorded one was.",
         "equilibrium": f"Fitted: {', '.join(filled)}, for a steady state near the data.",
         "uncertainty": f"Fitted: {', '.join(filled)}. Each list has a slope per argument: the "
         f"steepest that the data suggests up to the limits, {margin}.",
