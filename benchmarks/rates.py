@@ -1,0 +1,159 @@
+"""The rates that the nodes hold over DDS in wall-clock time, with the plant and the recorder.
+
+Run as `python -m benchmarks rates` on a quiet machine, or as `python -m benchmarks.rates short`
+to see that it works. It takes about five minutes.
+
+A plant keeps its own discrete dynamics, and only the time between its steps shrinks. It goes
+through its setpoints again and again; the paper's has none, and stays at the origin once there.
+An input is late if the plant has had to take its step without it. A rate is held if under 0.5% of
+the inputs are late, the plant keeps its limits, and it falls under 1% short of that rate.
+"""
+
+import json
+import sys
+import tempfile
+import time
+from bisect import bisect_left
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.gallery import GALLERY
+from benchmarks.timing import print_table, spread
+from robust_ampc_ros import load_problem
+from robust_ampc_ros.learning.envelope import Envelope
+from robust_ampc_ros.logs.envelope_file import save_envelope
+from robust_ampc_ros.nodes.processes import Processes, node_command, private_network, require_ros
+from robust_ampc_ros.plants.catalogue import find_plant
+from robust_ampc_ros.problem.loading import describe
+
+RATES = (25, 50, 100, 200, 350, 500, 1000)  # three trials settle on one of seven
+MOST_LATE = 0.005
+START_SECONDS = 120
+HEADER = ["Hz", "Hz reached", "late", "certified", "round trip: median / p99 / worst, µs"]
+
+
+class Trial(NamedTuple):
+    steps: int
+    rate: float
+    late: float
+    certified: float
+    violations: int
+    round_trips: list[int]
+
+    def holds(self, rate):
+        return self.late < MOST_LATE and self.rate >= 0.99 * rate and not self.violations
+
+    def cells(self, rate):
+        shares = [f"{self.late:.2%}", f"{self.certified:.2%}"]
+        return [rate, f"{self.rate:.1f}", *shares, spread(self.round_trips)]
+
+
+def write_problem(name, rate, steps, folder, **simulation):
+    """Write the example with a `dt` of 1 / rate, and its plant as a module, into `folder`."""
+    original = load_problem(name)
+    keys, own = describe(original), original.simulation
+    setpoints = [
+        {"time": (first + each.time / original.dt) / rate, "state": dict(each.state)}
+        for first in range(0, steps, own.steps)
+        for each in own.setpoints
+    ]
+    keys["dt"] = 1 / rate
+    keys["simulation"] |= {"steps": steps, "setpoints": setpoints, **simulation}
+    (folder / "problem.yaml").write_text(json.dumps(keys))
+    (folder / "original.py").write_text(
+        "from robust_ampc_ros import load_problem\n"
+        "from robust_ampc_ros.plants.catalogue import find_plant\n"
+        f"step = find_plant(load_problem({name!r}))\n"
+    )
+    return str(folder / "problem.yaml")
+
+
+def write_envelope(name, file, folder):
+    """Save what as many uniform samples teach as the example explores for."""
+    problem, plant = load_problem(file), find_plant(load_problem(name))
+    random, envelope = np.random.default_rng(0), Envelope(problem)
+    for _ in range(max(200, problem.simulation.samples)):
+        x = random.uniform(*problem.state_limits.bounding_box)
+        u = random.uniform(*problem.input_limits.bounding_box)
+        envelope.observe(x, u, plant(x, u))
+    save_envelope(folder / "learned.json", envelope)
+    return str(folder / "learned.json")
+
+
+def own_node(kind, parameters):
+    options = node_command("plant_node", parameters)[2:]
+    return [sys.executable, "-m", "benchmarks.rate_nodes", kind, *options]
+
+
+def wait(processes, condition, seconds, lines):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if any(processes.ended().values()) or time.monotonic() > deadline:
+            sys.exit("\n".join(["A node has failed or is stuck.", *lines]))
+        time.sleep(0.1)
+
+
+def trial(name, rate, seconds, bare=False):
+    """Run the plant against the controller, or else at rest against a node that only answers."""
+    with tempfile.TemporaryDirectory() as scratch, private_network() as environment:
+        folder, lines = Path(scratch), []
+        at_rest = {"start": [0, 0]} if bare else {}
+        file = write_problem(name, rate, round(rate * seconds), folder, **at_rest)
+        nodes = {
+            "recorder": {"output": str(folder / "run"), "summarise": False},
+            "estimator": {"envelope": write_envelope(name, file, folder)},
+            "terminal_set": {},
+            "mpc": {"wait_for": ["plant"]},
+        }
+        plant = {"problem": file, "plant": "original:step", "excite": False}
+        plant["wait_for"] = ["mpc"] if bare else ["mpc", "estimator", "recorder"]
+        environment["PYTHONPATH"] = f"{folder}:{Path(__file__).parents[1]}"
+        with Processes(environment, lambda _, line: lines.append(line)) as processes:
+            if bare:
+                processes.start("mpc", own_node("echo", {}))
+            else:
+                for node, own in nodes.items():
+                    processes.start(node, node_command(f"{node}_node", {"problem": file, **own}))
+                wait(processes, lambda: "set found" in "".join(lines), START_SECONDS, lines)
+            processes.start("plant", own_node("plant", plant))
+            limit = START_SECONDS + 3 * seconds
+            wait(processes, lambda: processes.ended().get("plant") == 0, limit, lines)
+    return Trial(**json.loads(next(line for line in lines if line.startswith("{"))))
+
+
+def highest_rate(name, rates, seconds):
+    """Return the row of the highest rate that is held, found by bisection."""
+    trials = {}
+
+    def fails(rate):
+        trials[rate] = trial(name, rate, max(seconds, 50 * seconds / rate))
+        return not trials[rate].holds(rate)
+
+    held = bisect_left(rates, True, key=fails)
+    rate = rates[max(held - 1, 0)]
+    return [f"`{name}`", *trials[rate].cells(rate if held else f"not even {rate}")]
+
+
+def main(short=False):
+    require_ros()
+    seconds = 3 if short else 60
+    ours, bare = trial("paper", 500, seconds), trial("paper", 500, seconds / 3, bare=True)
+    floor = bare.cells(500)
+    floor[HEADER.index("certified")] = ""
+    print_table(
+        f"The paper's plant for {seconds} s. The target is under {MOST_LATE:.1%} late.",
+        ["answered by", *HEADER],
+        [["the controller", *ours.cells(500)], ["a bare rclpy node", *floor]],
+    )
+    rates, seconds = (RATES[2:3], 2) if short else (RATES, 6)
+    print_table(
+        f"The highest of {', '.join(map(str, rates))} Hz that is held for {seconds} s.",
+        ["plant", *HEADER],
+        (highest_rate(name, rates, seconds) for name in ("paper", *GALLERY)),
+    )
+
+
+if __name__ == "__main__":
+    main(short=sys.argv[1:] == ["short"])
