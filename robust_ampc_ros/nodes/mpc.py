@@ -18,7 +18,7 @@ from robust_ampc_ros.nodes.parameters import MpcSettings
 from robust_ampc_ros.nodes.peers import Peers
 from robust_ampc_ros.nodes.pilot import Pilot, uncertified
 from robust_ampc_ros.nodes.sensors import Observation, References, Sensors, header_at
-from robust_ampc_ros.nodes.ticker import GRACE, Tick, Ticker
+from robust_ampc_ros.nodes.ticker import GRACE, SHORTEST_STEP, Tick, Ticker
 from robust_ampc_ros.nodes.transit import Transit
 from robust_ampc_ros.nodes.wire import fill, stream
 from robust_ampc_ros.problem.model import Problem
@@ -185,12 +185,12 @@ class Mpc(Role[MpcSettings]):
         if tick.lateness:
             return f"the state came {tick.lateness / 1e9:.3g} s late, or its clock has jumped"
         # The simulated plant takes its input at the end of the period, and a rig at once.
-        allowed = self.problem.dt * (1.0 if state.phase else self.settings.max_latency)
+        allowed = self.problem.dt * (SHORTEST_STEP if state.phase else self.settings.max_latency)
         if origin is None or self._latency <= allowed:
             return self._commands.contested
         return (
             f"the input left {self._latency:.3g} s after its state was due, later than "
-            f"{'dt' if state.phase else 'max_latency'} allows ({allowed:.3g} s); "
+            f"{'the plant' if state.phase else 'max_latency'} allows ({allowed:.3g} s); "
             f"the state took {(state.received - origin) / 1e9:.3g} s of that to come"
         )
 

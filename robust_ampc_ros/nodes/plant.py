@@ -16,6 +16,7 @@ from robust_ampc_ros.nodes.health import OK, Status
 from robust_ampc_ros.nodes.host import LONGEST_WAIT, Host, Role, run_node
 from robust_ampc_ros.nodes.inbox import Arrival, Listener, Priority
 from robust_ampc_ros.nodes.parameters import PlantSettings
+from robust_ampc_ros.nodes.ticker import SHORTEST_STEP
 from robust_ampc_ros.nodes.wire import (
     await_receipts,
     fill,
@@ -75,7 +76,7 @@ class Plant(Role[PlantSettings]):
         elif not self._waits():
             if now >= self._due:
                 self._advance()
-                self._due = max(self._due + dt, self._sent_at + 0.9 * dt)
+                self._due = max(self._due + dt, self._sent_at + SHORTEST_STEP * dt)
         elif not self._answered:
             if now - self._sent_at >= REPEAT_SECONDS:  # the MPC node may have been restarted
                 self._send_state()

@@ -12,6 +12,9 @@ from robust_ampc_ros.logs.timeline import FAST, JITTER, LAG
 GRACE = 0.5
 """The share of `dt` for which the watchdog waits for a state that is due."""
 
+SHORTEST_STEP = 0.9
+"""The least share of `dt` for which the simulated plant waits for an input, in real time."""
+
 
 @dataclass(frozen=True)
 class Tick:
