@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from geometry_msgs.msg import Twist, TwistStamped
-from graph import Rig, write_problem
+from graph import Rig, stamp_of, write_problem
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
@@ -149,18 +149,14 @@ def test_a_fast_sensor_gets_one_input_per_dt_and_gives_samples(graph, tmp_path):
     rig.connect(lambda plan: True)
 
     def step():
-        for part in (3, 2, 1):  # what the plant does between ticks is no part of the model
-            rig.send([0.9, -0.9], rig.stamp - part * rig.period // 4)
+        for part in (2, 1):  # what the plant does between ticks is no part of the model
+            rig.send([0.9, -0.9], rig.stamp - part * rig.period // 3)
         return rig.step()
 
-    for _ in range(5):  # it takes a few messages to tell a fast sensor from an uneven one
-        rig.try_step(0.3)
-        for part in (3, 2, 1):
-            rig.send(rig.x, rig.stamp - part * rig.period // 4)
     first = len(rig.plans)
     check_learning(graph, step)
-    stamps = [plan.header.stamp.nanosec for plan in rig.plans[first:]]
-    assert len(stamps) >= 20
+    stamps = [stamp_of(plan) for plan in rig.plans[first:]]
+    assert set(np.diff(stamps)) == {rig.period}
     assert all(stamp % rig.period == 0 for stamp in stamps)
 
 
