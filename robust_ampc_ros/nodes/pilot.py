@@ -47,6 +47,7 @@ class Pilot:
         self._pending = deque([problem.equilibrium_input] * problem.delay, maxlen=problem.delay)
         self._unknown = problem.delay
         self._mode = ""
+        self._stale = False  # the plan certifies nothing more, but is still the one to coast on
 
     def start(self) -> None:
         """Begin at a simulator's start, where the equilibrium input is known to be pending."""
@@ -56,7 +57,7 @@ class Pilot:
 
     def interrupt(self) -> None:
         """Note that the plant has not had exactly the planned inputs, on their ticks."""
-        self.planner.reset()
+        self._stale = True
         self._unknown = self._problem.delay
 
     def commanded(self, command: Array) -> None:
@@ -64,12 +65,12 @@ class Pilot:
         self._pending.append(command)
         if self._unknown:
             self._unknown -= 1
-            self.planner.reset()  # its plan rested on a guess
+            self._stale = True  # its plan rested on a guess
 
     def step(self, x: Array, mode: str, time_budget: float | None) -> Step:
-        if self._mode == "excite" != mode:
+        if self._stale or self._mode == "excite" != mode:
             self.planner.reset()
-        self._mode = mode
+        self._mode, self._stale = mode, False
         plan = self.planner.explore if mode == "explore" else self.planner.step
         step = plan(x, time_budget, np.array(self._pending) if self._pending else None)
         if mode == "excite":
