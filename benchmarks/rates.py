@@ -3,8 +3,11 @@
 Run as `python -m benchmarks rates` on a quiet machine, or as `python -m benchmarks.rates short`
 to see that it works. It takes about five minutes.
 
-A plant keeps its own discrete dynamics, and only the time between its steps shrinks. It goes
-through its setpoints again and again; the paper's has none, and stays at the origin once there.
+A plant keeps its own discrete dynamics, and only the time between its steps shrinks. In the first
+table it is held at the origin. In the second it keeps moving: through its setpoints again and
+again, or else to and fro over a quarter of its first state's range. The paper's plant starts at
+the origin, since from its own start, on two limits, one late input loses it for good.
+
 An input is late if the plant has had to take its step without it. A rate is held if under 0.5% of
 the inputs are late, the plant keeps its limits, and it falls under 1% short of that rate.
 """
@@ -50,17 +53,28 @@ class Trial(NamedTuple):
         return [rate, f"{self.rate:.1f}", *shares, spread(self.round_trips)]
 
 
-def write_problem(name, rate, steps, folder, **simulation):
+def course(problem):
+    """Return the steps of one round of setpoints, and each setpoint with its step."""
+    own = problem.simulation
+    if own.setpoints:
+        return own.steps, [(each.time / problem.dt, dict(each.state)) for each in own.setpoints]
+    centre, swing = problem.equilibrium_state[0], problem.state_limits.bounding_box.radius[0] / 4
+    ends = [{problem.states[0]: centre + sign * swing} for sign in (1, -1)]
+    return 2 * own.steps, [(0, ends[0]), (own.steps, ends[1])]
+
+
+def write_problem(name, rate, steps, moving, folder):
     """Write the example with a `dt` of 1 / rate, and its plant as a module, into `folder`."""
     original = load_problem(name)
-    keys, own = describe(original), original.simulation
-    setpoints = [
-        {"time": (first + each.time / original.dt) / rate, "state": dict(each.state)}
-        for first in range(0, steps, own.steps)
-        for each in own.setpoints
+    keys, (length, setpoints) = describe(original), course(original)
+    keys["dt"], keys["simulation"]["steps"] = 1 / rate, steps
+    keys["simulation"]["setpoints"] = [
+        {"time": (first + step) / rate, "state": state}
+        for first in range(0, steps * moving, length)
+        for step, state in setpoints
     ]
-    keys["dt"] = 1 / rate
-    keys["simulation"] |= {"steps": steps, "setpoints": setpoints, **simulation}
+    if name == "paper":
+        keys["simulation"]["start"] = [0, 0]
     (folder / "problem.yaml").write_text(json.dumps(keys))
     (folder / "original.py").write_text(
         "from robust_ampc_ros import load_problem\n"
@@ -95,12 +109,11 @@ def wait(processes, condition, seconds, lines):
         time.sleep(0.1)
 
 
-def trial(name, rate, seconds, bare=False):
+def trial(name, rate, seconds, moving=False, bare=False):
     """Run the plant against the controller, or else at rest against a node that only answers."""
     with tempfile.TemporaryDirectory() as scratch, private_network() as environment:
         folder, lines = Path(scratch), []
-        at_rest = {"start": [0, 0]} if bare else {}
-        file = write_problem(name, rate, round(rate * seconds), folder, **at_rest)
+        file = write_problem(name, rate, round(rate * seconds), moving, folder)
         nodes = {
             "recorder": {"output": str(folder / "run"), "summarise": False},
             "estimator": {"envelope": write_envelope(name, file, folder)},
@@ -128,7 +141,7 @@ def highest_rate(name, rates, seconds):
     trials = {}
 
     def fails(rate):
-        trials[rate] = trial(name, rate, max(seconds, 50 * seconds / rate))
+        trials[rate] = trial(name, rate, max(seconds, 50 * seconds / rate), moving=True)
         return not trials[rate].holds(rate)
 
     held = bisect_left(rates, True, key=fails)
