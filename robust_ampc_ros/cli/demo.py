@@ -132,6 +132,9 @@ def _play(commands: Commands, rig: Commands, folder: Path) -> bool:
         while not (ended := processes.ended()) and not interrupted.wait(0.05):
             if waiting and (ready.is_set() or time.monotonic() > deadline):
                 processes.start(*waiting.popitem())
+        if rig and not waiting:  # together, or the run would end with one missing the other
+            for name in ("mpc", *rig):
+                processes.process(name).terminate()
     ended |= {name: code for name, code in processes.ended().items() if code == 2}
     if 2 in ended.values():  # that node has said why
         raise typer.Exit(2)

@@ -1,7 +1,7 @@
 """A rig to try the controller on: an inverted arm in MuJoCo, behind a drive, in wall-clock time.
 
 It imports nothing of this package. It publishes `joint_states` and listens to `commands`, whose
-one number is a torque.
+one number is a torque. The sender must share its wall clock.
 
 The drive works in cycles. At the start of each, it takes over the newest command and reports the
 state. So the answer to a state acts for exactly the following cycle, whenever in this one it
@@ -136,7 +136,7 @@ class Rig(Node):
         self._drive = Drive(self._arm, settings.command_timeout)
         self._states = self.create_publisher(JointState, "joint_states", 10)
         self._commands = self.create_subscription(Float64MultiArray, "commands", lambda _: None, 1)
-        self._refused = 0
+        self._refused = self._reported_at = 0
 
     def run(self, stop: list[int]) -> None:
         """Keep to the wall clock until `stop` holds something."""
@@ -165,14 +165,15 @@ class Rig(Node):
         effort = self._drive.torque or 0.0
         message = JointState(name=["hinge"], position=[angle], velocity=[rate], effort=[effort])
         message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp, 10**9)
+        self._reported_at = time.time_ns()
         self._states.publish(message)
 
     def _take_command(self) -> float | None:
         """Return the newest torque since the last call. A drive polls, so no executor runs."""
         with self._commands.handle:
             taken = self._commands.handle.take_message(Float64MultiArray, False)
-        if taken is None:
-            return None
+        if taken is None or taken[1]["source_timestamp"] < self._reported_at:
+            return None  # one that was held up on its way must not pass for the last state's answer
         data = taken[0].data
         if len(data) == 1 and math.isfinite(data[0]):
             return float(data[0])
