@@ -306,6 +306,11 @@ def run_node(name: str, role: type[Role[Any]]) -> int:
     except BadInput as error:
         rclpy.logging.get_logger(name).error(str(error))
         return 2
+    except RuntimeError as error:
+        if host is not None:
+            raise
+        print(f"ROS cannot create the node: {error}", file=sys.stderr)
+        return 2
     finally:
         if host is not None:
             host.on_cleanup(None)
