@@ -7,14 +7,20 @@ from pathlib import Path
 
 from ament_index_python.packages import get_package_share_directory
 from launch import LaunchDescription
-from launch.actions import DeclareLaunchArgument, ExecuteProcess, SetEnvironmentVariable, Shutdown
+from launch.actions import (
+    DeclareLaunchArgument,
+    ExecuteProcess,
+    SetEnvironmentVariable,
+    Shutdown,
+    UnsetEnvironmentVariable,
+)
 from launch.conditions import IfCondition, UnlessCondition
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 # What a bag of our own holds, and the live nodes publish anew.
-RESULTS = "(^|/)(plan|envelope|bounds|terminal_set|envelope_copy|terminal_set_copy|markers|clock)$"
+RESULTS = "/(plan|shadow/input|bounds|(envelope|terminal_set)(_copy)?|markers|diagnostics|clock)$"
 
 
 def text(argument):
@@ -64,6 +70,8 @@ def generate_launch_description():
                 description="The nodes' parameter file",
             ),
             SetEnvironmentVariable("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST"),
+            UnsetEnvironmentVariable("ROS_STATIC_PEERS"),
+            UnsetEnvironmentVariable("ROS_DISCOVERY_SERVER"),
             node("estimator", {"envelope": text("envelope")}),
             node("terminal_set"),
             node("mpc", {"shadow": True}),
