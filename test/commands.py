@@ -5,7 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -32,7 +32,8 @@ def started(command, log, environment=None):
     try:
         yield process
     finally:
-        process.kill()
+        with suppress(ProcessLookupError):  # a launch file's nodes would outlive it
+            os.killpg(process.pid, signal.SIGKILL)
         process.wait()
 
 
