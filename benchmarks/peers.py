@@ -74,10 +74,10 @@ def ampyc_invariant_set(problem, terminal):
     return lambda: compute_mrpi(limits, plant.A + plant.B @ K, plant.W)
 
 
+@quiet()
 def do_mpc_step(problem):
     """Return x -> whether it found an input, for do-mpc's nominal MPC with IPOPT."""
-    with quiet():
-        import do_mpc
+    import do_mpc
 
     n, m = problem.B.shape
     model = do_mpc.model.Model("discrete")

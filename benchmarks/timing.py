@@ -26,16 +26,22 @@ def spread(times):
 
 
 def closed_loops(controller, plant, count, length):
-    """Return rows of (x, u, x_next, whether a limit is active) from random certified starts."""
+    """Return rows of (x, u, x_next, whether a limit is active) from random certified starts.
+
+    Few starts have a limit active, so every other loop looks for one that has.
+    """
     random, box, loops = np.random.default_rng(0), controller.problem.state_limits.bounding_box, []
-    cost = controller._planner._cost
+    cost, tries = controller._planner._cost, 0
     while len(loops) < count:
         controller.reset()
-        x, loop = random.uniform(*box), []
+        x, loop, tries = random.uniform(*box), [], tries + 1
         while len(loop) < length and (step := controller.step(x, 0.0)).certified:
             plan = step.plan
             active = cost.excess(plan.offsets, cost.ideal(plan.outlook.nominal, None)) > 0
+            if len(loops) % 2 and not (loop or active) and tries < 2000:
+                break
             loop.append((x, step.input, x := plant(x, step.input), active))
         if loop:
             loops.append(loop)
+            tries = 0
     return loops
