@@ -80,6 +80,15 @@ def test_bounds_along_the_horizon_hold_for_any_inputs_and_lie_in_the_last_steps(
         x, last = plant(x, step.input), bounds
 
 
+@pytest.mark.parametrize(("x", "certified"), [([-0.9995, 0.6], False), ([-0.9985, 0.6], True)])
+def test_a_measurement_within_its_error_of_a_limit_is_not_certified(x, certified):
+    controller = learned_controller(
+        dataclasses.replace(PAPER, measurement_noise=np.full(2, 0.001)), 200
+    )
+    controller.update_terminal_set()
+    assert controller.step(x).certified == certified
+
+
 def test_the_printed_example_gets_a_reason():
     controller = learned_controller(load_problem("paper_printed"), 300)
     controller.update_terminal_set()
