@@ -7,6 +7,8 @@ that did not get through is repeated. No run is ever excused a wrong certificate
 import json
 import re
 import signal
+import time
+from collections import deque
 from contextlib import contextmanager
 
 import numpy as np
@@ -96,12 +98,15 @@ def arm(graph):
 
 
 def record_under_pd_control(graph, path, count):
-    """Write a bag of the rig's two topics, until it has `count` prompt answers in runs."""
+    """Write a bag of the rig's two topics, until it holds `count` samples.
+
+    Late answers are cut out, as the manual advises for bumps: they may have missed their cycle.
+    """
     commands, random = graph.publisher(Float64MultiArray, "commands"), np.random.default_rng(0)
     with arm(graph) as joints, Recording(path) as bag:
         for topic in (*TOPICS["state"], TOPICS["input"]):
             bag.add_topic(topic["name"], topic["type"])
-        seen = step = streak = 0
+        seen, step, recent = 0, 0, deque([0] * 3, maxlen=3)
         while step < count:
             graph.wait(lambda seen=seen: len(joints) > seen, "the arm")
             seen, (angle, rate) = len(joints), state_of(joints[-1])
@@ -109,13 +114,13 @@ def record_under_pd_control(graph, path, count):
             torque = -2.9 * np.sin(angle) - 4 * (angle - target) - rate + random.uniform(-1, 1)
             command = Float64MultiArray(data=[np.clip(torque, -4, 4)])
             commands.publish(command)
-            now = graph.node.get_clock().now().nanoseconds
-            fields = {key: getattr(joints[-1], key) for key in ("name", "position", "velocity")}
-            bag.write("/joint_states", stamp_of(joints[-1]), fields)
-            bag.write("/commands", now, {"data": command.data})
-            follows = seen > 1 and stamp_of(joints[-1]) - stamp_of(joints[-2]) == CYCLE
-            streak = streak + 1 if follows and now - stamp_of(joints[-1]) < CYCLE / 5 else 0
-            step += streak >= 3
+            now, stamp = time.time_ns(), stamp_of(joints[-1])
+            if now - stamp < CYCLE / 5:
+                fields = {key: getattr(joints[-1], key) for key in ("name", "position", "velocity")}
+                bag.write("/joint_states", stamp, fields)
+                bag.write("/commands", now, {"data": command.data})
+                recent.append(stamp)
+                step += recent[0] == stamp - 2 * CYCLE
     graph.node.destroy_publisher(commands)
 
 
