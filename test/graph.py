@@ -4,6 +4,7 @@ Nothing here sleeps for a set time. Tests wait on conditions, or drive a plant i
 """
 
 import array
+import itertools
 import os
 import signal
 import threading
@@ -286,18 +287,22 @@ class Rig:
         return [self.step() for _ in range(steps)]
 
     def connect(self, accept=lambda plan: plan.certified):
-        """Hold the plant still, with time passing, until the MPC node's answer is accepted."""
+        """Hold the plant still, with time passing, until the MPC node's answer is accepted.
+
+        DDS matches each topic by itself, so an input must have come too.
+        """
         x, pending, visited = self.x, self.pending.copy(), len(self.visited)
         deadline = time.monotonic() + TIMEOUT
-        while True:
+        for gap in itertools.cycle([3, 7]):  # uneven, or it would be a sensor at the wrong rate
             plan = self.try_step(0.3)
-            if plan and accept(plan):
-                return plan
+            if plan and accept(plan) and self.graph.poll(lambda: self.inputs, 0.3):
+                break
             assert time.monotonic() < deadline, f"No such plan. The last: {plan and plan.reason}"
             self.x, self.pending = x, pending.copy()
             del self.visited[visited:]
-            self.time += 3 * self.period  # a gap, so that standing still gives no sample
+            self.time += gap * self.period  # a gap, so that standing still gives no sample
             self.graph.idle(0.02)
+        return plan
 
     def miss(self):
         """Let a period pass with no usable state, and return the watchdog's plan."""

@@ -7,6 +7,7 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_typestore
 
 from robust_ampc_ros.problem.model import TopicMap, Topics
+from robust_ampc_ros.sets.polytope import Polytope
 
 MS = 10**6
 EPOCH = 1_700_000_000 * 10**9
@@ -18,7 +19,10 @@ RIG = Topics(
 
 
 def signals(topics=RIG, dt=0.02, delay=0, states=("angle", "rate"), inputs=("torque",)):
-    return SimpleNamespace(dt=dt, delay=delay, states=states, inputs=inputs, topics=topics)
+    wide = Polytope.from_box(np.full(len(inputs), -1e30), np.full(len(inputs), 1e30))
+    return SimpleNamespace(
+        dt=dt, delay=delay, states=states, inputs=inputs, topics=topics, input_limits=wide
+    )
 
 
 def random_rows(count, seed=0):

@@ -26,12 +26,13 @@ class Envelope:
         samples: How many samples were learned from.
         dropped: How many started outside the limits, where the constants are not promised.
         refutation: Empty, or how a sample contradicted the problem.
+        clearings: How many refutations were cleared. Only a rise in it ends a refutation.
     """
 
     def __init__(self, problem: Problem, blocks: Sequence[BlockEnvelope] | None = None) -> None:
         self.problem = problem
         self.blocks = blocks or [BlockEnvelope(problem, i) for i in range(len(problem.blocks))]
-        self.version = self.samples = self.dropped = 0
+        self.version = self.samples = self.dropped = self.clearings = 0
         self.refutation = ""
         self._residuals = Residuals(problem)
         self._limits = limits_box(problem)
@@ -101,18 +102,23 @@ class Envelope:
         if self.refutation:
             self.refutation = ""
             self.version += 1
+            self.clearings += 1
 
     def merge(self, other: "Envelope") -> None:
         """Add what `other` knows. If the two contradict each other, that is a refutation."""
         if other.problem.model_fingerprint != self.problem.model_fingerprint:
             raise BadInput("These envelopes were learned for different models.")
         self.refutation = self.refutation or other.refutation
+        self.clearings = max(self.clearings, other.clearings)
+        others = other.blocks
+        if other.samples > self.samples:  # anchors are limited, and the richer set must stay whole
+            self.blocks, others = copy.deepcopy(others), self.blocks
         self.version = max(self.version, other.version) + 1
         self.samples, self.dropped = (
             max(self.samples, other.samples),
             max(self.dropped, other.dropped),
         )
-        for block, theirs in zip(self.blocks, other.blocks, strict=True):
+        for block, theirs in zip(self.blocks, others, strict=True):
             anchors = len(theirs.store.anchors)
             for index, record in enumerate(np.vstack([theirs.store.anchors, theirs.store.recent])):
                 agrees, novel = block.examine(record)

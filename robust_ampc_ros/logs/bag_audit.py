@@ -1,5 +1,6 @@
 """Checks every certificate in a bag of our own again, from the bag alone."""
 
+from collections import deque
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -22,6 +23,7 @@ from robust_ampc_ros.problem.model import Problem
 _PACKAGE = "robust_ampc_ros/msg/"
 _SHADOW = "shadow/input"
 _MOST_FINDINGS = 20
+_NEWS = 10**9  # ns for a refutation to reach the MPC node
 
 
 @dataclass
@@ -33,7 +35,7 @@ class Audit:
         certified: How many of the `plans` were marked certified.
         failures: How many checks failed. `findings` has the first, each with its stamp.
         unchecked: How many cross-checks needed a message from before or after the recording.
-        violations: How many states of the control phase were outside the limits.
+        violations: How many states of control or safe exploration were outside the limits.
         envelope: The last one recorded, if it is readable.
     """
 
@@ -65,8 +67,15 @@ def audit_bag(bag: Bag, wiring: Wiring, problem: Problem) -> Audit | None:
         name: f"{space}/{name}" if bag.holds(f"{space}/{name}", _PACKAGE + kind) else ""
         for name, kind in names.items()
     }
-    inputs = (f"{space}/{_SHADOW}", f"{space}/input")
-    topics["input"] = next((topic for topic in inputs if bag.holds(topic, INPUT_TYPE)), "")
+    # In a shadow run, `input` is another controller's, and ours are on the other topic.
+    inputs = [
+        each for each in (f"{space}/input", f"{space}/{_SHADOW}") if bag.holds(each, INPUT_TYPE)
+    ]
+    plans = bag.topics[topics["plan"]].count
+    topics["input"] = next(
+        (each for each in reversed(inputs) if 2 * bag.topics[each].count >= plans),
+        inputs[0] if inputs else "",
+    )
     if bag.holds(f"{space}/problem", "std_msgs/msg/String"):
         for _, _, message in bag.messages([f"{space}/problem"]):
             problem = parse_problem(message.data, f"{bag.path}: {space}/problem")
@@ -83,7 +92,8 @@ class _Audit:
     def __init__(self, bag: Bag, wiring: Wiring, problem: Problem, topics: dict[str, str]) -> None:
         self._bag, self._wiring, self._problem, self._topics = bag, wiring, problem, topics
         self._result, self._auditor = Audit(problem), Auditor(problem)
-        self._envelopes = Archive(bag, topics["envelope"], lambda each: int(each.version))
+        self._refuted: set[int] = set()
+        self._envelopes = Archive(bag, topics["envelope"], self._note_envelope)
         self._sets = Archive(bag, topics["terminal_set"], lambda each: str(each.id))
         self._read_envelope = lru_cache(maxsize=4)(
             lambda position: read_envelope(problem, self._envelopes.read(position))
@@ -93,7 +103,9 @@ class _Audit:
         )
         self._was_in_command = bool(topics["input"]) and not topics["input"].endswith(_SHADOW)
         self._verdicts: list[str] = []
-        self._previous: tuple[int, tuple[float, ...]] = (0, ())
+        self._stamp = 0
+        self._stamps: deque[int] = deque(maxlen=problem.delay)
+        self._pending = self._cross_check("a pending input of a certified plan", "input")
         self._inputs = self._cross_check("a certified input", "plan")
         self._states = self._cross_check("the state of a certified plan", "state")
 
@@ -107,16 +119,16 @@ class _Audit:
             stamp = read_stamp(message) or 0
             if topic == topics["plan"]:
                 self._on_plan(message, stamp, time)
-            elif topic == topics["input"] and message.certified:
-                self._inputs.claim(stamp, tuple(message.u.tolist()))
+            elif topic == topics["input"]:
+                self._on_input(message, stamp)
             for source in (index for index, name in enumerate(state_topics) if name == topic):
                 for reading in states.add(source, message, time):
                     self._states.record(reading.time, reading.x, exact=bool(stamp))
-        for check in (self._inputs, self._states):
+        for check in (self._inputs, self._states, self._pending):
             check.finish()
             result.unchecked += check.beyond
         if damaged := self._bag.unreadable[topics["plan"]]:
-            result.fail(self._previous[0], f"{damaged} plans cannot be decoded")
+            result.fail(self._stamp, f"{damaged} plans cannot be decoded")
         if self._envelopes.last is not None:
             try:
                 result.envelope = read_envelope(self._problem, self._envelopes.last)
@@ -133,17 +145,29 @@ class _Audit:
 
         return CrossCheck(fail)
 
+    def _note_envelope(self, message: Any) -> int:
+        if message.refutation:
+            self._refuted.add(int(message.version))
+        return int(message.version)
+
+    def _on_input(self, message: Any, stamp: int) -> None:
+        if self._problem.delay:
+            self._pending.record(stamp, tuple(message.u.tolist()))
+        if message.certified:
+            self._inputs.claim(stamp, tuple(message.u.tolist()))
+
     def _on_plan(self, message: Any, stamp: int, time: int) -> None:
         result, problem = self._result, self._problem
-        n, m = len(problem.states), len(problem.inputs)
+        n = len(problem.states)
         state, command = tuple(message.state.tolist()), tuple(message.input.tolist())
         result.plans += 1
         self._inputs.record(stamp, command if message.certified else None)
-        if message.mode == "control" and len(state) >= n:
+        if message.mode in ("control", "explore") and len(state) >= n:
             limits = problem.state_limits
             blur = np.abs(limits.H) @ problem.measurement_noise
             result.violations += bool((limits.H @ state[:n] > limits.h + blur).any())
-        (earlier, pending), self._previous = self._previous, (stamp, state[n + m :] + command)
+        earlier, self._stamp = list(self._stamps), stamp
+        self._stamps.append(stamp)
         if not message.certified:
             return
         result.certified += 1
@@ -152,18 +176,26 @@ class _Audit:
             finding = self._check(message, time)
         except BadInput as error:
             finding = str(error).rstrip(".")
-        follows = abs((stamp - earlier) / 1e9 - problem.dt) < problem.dt / 2
-        if (
-            self._was_in_command
-            and follows
-            and len(pending) == problem.delay * m > 0
-            and pending != state[n:]
-        ):
-            finding = finding or "its pending inputs are not those of the plan before"
         if finding:
             result.fail(stamp, f"a plan fails: {finding}")
+        elif self._was_in_command:
+            self._check_pending(stamp, state[n:], earlier)
+
+    def _check_pending(self, stamp: int, pending: tuple[float, ...], earlier: list[int]) -> None:
+        """Claim that the pending inputs were sent with the `earlier` plans, one period apart."""
+        problem, m = self._problem, len(self._problem.inputs)
+        for age in range(1, problem.delay + 1):
+            before = earlier[-age] if age <= len(earlier) else None
+            if before is None or abs((stamp - before) / 1e9 - problem.dt) > problem.dt / 2:
+                self._result.unchecked += 1  # as at a simulator's start
+                return
+            first, stamp = (problem.delay - age) * m, before
+            self._pending.claim(stamp, pending[first : first + m])
 
     def _check(self, message: Any, time: int) -> str:
+        news = self._envelopes.latest_key(time - _NEWS)
+        if news in self._refuted and message.envelope_version < news:
+            return "it is marked certified, long after a refutation that it ignores"
         terminal = self._terminal(message.terminal_id, time)
         step = read_step(self._problem, message, {terminal.id: terminal})
         return self._auditor.check(step, self._envelope(step.envelope_version, time))

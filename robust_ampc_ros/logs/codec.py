@@ -85,7 +85,7 @@ def envelope_fields(envelope: Envelope) -> Fields:
         for block in envelope.blocks
     ]
     rest = {"dropped": envelope.dropped, "refutation": envelope.refutation, "blocks": blocks}
-    return _identity(envelope) | rest
+    return _identity(envelope) | rest | {"clearings": envelope.clearings}
 
 
 def read_envelope(problem: Problem, message: Any) -> Envelope:
@@ -97,6 +97,7 @@ def read_envelope(problem: Problem, message: Any) -> Envelope:
     )
     envelope.version, envelope.samples = int(message.version), int(message.samples)
     envelope.dropped, envelope.refutation = int(message.dropped), str(message.refutation)
+    envelope.clearings = int(message.clearings)
     return envelope
 
 

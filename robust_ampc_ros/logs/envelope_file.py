@@ -28,11 +28,18 @@ _REMEDY = "The file is left as it is. Move it away, or name another, to learn af
 def save_envelope(path: Path | str, envelope: Envelope) -> None:
     """Write `envelope` so that a crash or a full disk leaves the last good file in place.
 
-    Raises `BadInput` if it cannot be written, or if a file is there that loading would refuse.
+    Raises `BadInput` if it cannot be written, if a file is there that loading would refuse, or if
+    that file has samples or a refutation that `envelope` lacks.
     """
     path = Path(path)
     if os.path.exists(path):  # noqa: PTH110 (never raises)
-        _read(path, envelope.problem)
+        stored = load_envelope(path, envelope.problem)
+        lifted = not envelope.refutation and envelope.clearings <= stored.clearings
+        if stored.samples > envelope.samples or (stored.refutation and lifted):
+            raise BadInput(
+                f"{path} holds samples or a refutation that this process has not seen, and is left "
+                "as it is. Give each running estimator or replay a file of its own."
+            )
     fields = envelope_fields(envelope)
     blocks = [{key: _pack(value) for key, value in each.items()} for each in fields["blocks"]]
     document = {

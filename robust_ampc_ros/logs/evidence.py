@@ -17,9 +17,11 @@ class Archive:
     def __init__(self, bag: Bag, topic: str, key: Callable[[Any], Hashable]) -> None:
         self._bag, self._topic = bag, topic
         self._places: dict[Hashable, list[tuple[int, int]]] = defaultdict(list)
+        self._keys: list[tuple[int, Hashable]] = []
         self.last: Any = None
         for position, (_, time, message) in enumerate(bag.messages([topic])):
-            self._places[key(message)].append((time, position))
+            self._keys.append((time, key(message)))
+            self._places[self._keys[-1][1]].append((time, position))
             self.last = message
         self._cache: OrderedDict[int, Any] = OrderedDict()
         self._cursor: Iterator[tuple[str, int, Any]] = iter(())
@@ -30,6 +32,11 @@ class Archive:
         if not (places := self._places.get(key)):
             return None
         return places[max(bisect_right(places, time, key=lambda place: place[0]) - 1, 0)][1]
+
+    def latest_key(self, time: int) -> Any:
+        """Return the key of the latest message by `time`, or None."""
+        count = bisect_right(self._keys, time, key=lambda each: each[0])
+        return self._keys[count - 1][1] if count else None
 
     def read(self, position: int) -> Any:
         if position not in self._cache and position < self._position:
@@ -47,7 +54,8 @@ class CrossCheck:
     """Checks that what one topic claims for a stamp is what another one recorded for it.
 
     `fail` is told the stamp of each claim that is not, and whether the record is missing.
-    A claim from before the first record, or after the last, is only counted in `beyond`.
+    A claim from before the first record, or after the last, is only counted in `beyond`, unless
+    it stands between claims that were recorded.
     """
 
     def __init__(self, fail: Callable[[int, bool], None]) -> None:
@@ -56,6 +64,8 @@ class CrossCheck:
         self._claims: deque[tuple[int, Hashable]] = deque()
         self._records: OrderedDict[int | None, dict[Hashable, None]] = OrderedDict()
         self._span: tuple[int, int] | None = None
+        self._begun = False
+        self._stray: int | None = None
 
     def claim(self, stamp: int, value: Hashable) -> None:
         self._claims.append((stamp, value))
@@ -74,7 +84,7 @@ class CrossCheck:
                 del values[next(iter(values))]
         # Records may come far faster than claims, so settle those whose records would be lost.
         while self._claims and self._is_recorded(*self._claims[0]):
-            self._claims.popleft()
+            self._settle(*self._claims.popleft())
         if len(self._records) > 20 * _WINDOW:
             oldest = next(iter(self._records))
             while self._claims and oldest is not None and self._claims[0][0] <= oldest:
@@ -90,8 +100,11 @@ class CrossCheck:
 
     def _settle(self, stamp: int, value: Hashable) -> None:
         if self._is_recorded(stamp, value):
-            return
-        if self._span is not None and not self._span[0] <= stamp <= self._span[1]:
+            if self._stray is not None:
+                self._fail(self._stray, True)
+            self._begun, self._stray = True, None
+        elif self._span is not None and not self._span[0] <= stamp <= self._span[1]:
             self.beyond += 1
+            self._stray = stamp if self._begun else None
         else:
             self._fail(stamp, stamp not in self._records)

@@ -10,6 +10,8 @@ from bisect import bisect_right
 from collections import Counter, deque
 from operator import attrgetter
 
+import numpy as np
+
 from robust_ampc_ros.logs.intervals import (
     GAP,
     NO_STATE,
@@ -21,6 +23,7 @@ from robust_ampc_ros.logs.intervals import (
     Undecided,
 )
 from robust_ampc_ros.logs.timeline import JITTER, LAG, Point, Timeline, Values, is_number
+from robust_ampc_ros.sets.polytope import Polytope
 
 __all__ = ["Pairer", "Sample", "Timing"]
 
@@ -32,7 +35,9 @@ LATE = "a state arrived late, so the time of the unstamped input is unknown"
 IRREGULAR = "the input was marked irregular: late, from the watchdog, or not the only one"
 BAD_STATE = "the state is not finite"
 BAD_INPUT = "the input is unreadable or not finite"
+CLIPPED = "the command is outside the input limits, so the drive may have clipped it"
 
+_SINGLE = 2e-7  # What single precision may add to a command at its limit.
 _PATIENCE = 500  # Periods for which one stream waits for the other.
 _MOST_POINTS = 50_000
 _LATENCY_WINDOW = 10  # Periods. Short, so that clocks may drift.
@@ -46,8 +51,11 @@ class Pairer:
         dropped: How many intervals or messages gave none, by reason.
     """
 
-    def __init__(self, dt: float, delay: int = 0) -> None:
+    def __init__(self, dt: float, delay: int = 0, input_limits: Polytope | None = None) -> None:
         self.samples = 0
+        self._limits = input_limits and Polytope(
+            input_limits.H, input_limits.h + _SINGLE * abs(input_limits.h)
+        )
         self.dropped: Counter[str] = Counter()
         self._period, self._delay = max(1, round(dt * 1e9)), delay
         self._states, self._inputs = Timeline(self._period), Timeline(self._period)
@@ -90,6 +98,8 @@ class Pairer:
         point = Point(time, tuple(map(float, u)), time, doubt=IRREGULAR if irregular else "")
         if not all(map(is_number, u)):
             point.doubt = BAD_INPUT
+        elif self._limits and not self._limits.contains(np.array(point.values)):
+            point.doubt = point.doubt or CLIPPED
         if timing is Timing.ARRIVAL:
             if time < self._last_arrival:
                 self._jump(self._inputs, self._states)

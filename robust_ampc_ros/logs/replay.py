@@ -141,6 +141,9 @@ def _judge(envelope: Envelope, shadow: Shadow, audit: Audit | None, advice: str)
         return "audit failed", f"At {stamp / 1e9:.3f} s, {finding}."
     if envelope.refutation:
         return "refuted", envelope.refutation
+    same = audit and audit.problem.model_fingerprint == envelope.problem.model_fingerprint
+    if same and audit and audit.envelope and audit.envelope.refutation:
+        return "refuted", f"The recorded run ended refuted. {audit.envelope.refutation}"
     if audit is not None and audit.violations:
         return "violated", f"The recorded run was outside the limits at {audit.violations} steps."
     if not shadow.certified and not (audit is not None and audit.certified):

@@ -58,7 +58,7 @@ class LogSamples:
 
     def _from_table(self) -> Iterator[Sample]:
         table = Table(self.path, self._problem, self._mapping)
-        pairer = Pairer(self._problem.dt, self._problem.delay)
+        pairer = Pairer(self._problem.dt, self._problem.delay, self._problem.input_limits)
         self.dropped, self.warnings = pairer.dropped, table.warnings
         for time, x, u in table.rows():
             if x is not None:

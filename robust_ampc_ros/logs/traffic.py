@@ -11,6 +11,7 @@ from robust_ampc_ros.logs.fields import read_fields, read_stamp
 from robust_ampc_ros.logs.pairing import BAD_STATE, Pairer, Sample, Timing
 from robust_ampc_ros.logs.timeline import Values, is_number
 from robust_ampc_ros.problem.model import TopicMap, Topics
+from robust_ampc_ros.sets.polytope import Polytope
 
 STATE_TYPE = "robust_ampc_ros/msg/State"
 INPUT_TYPE = "robust_ampc_ros/msg/Input"
@@ -32,6 +33,8 @@ class Signals(Protocol):
     def inputs(self) -> tuple[str, ...]: ...
     @property
     def topics(self) -> Topics: ...
+    @property
+    def input_limits(self) -> Polytope: ...
 
 
 def state_maps(problem: Signals) -> tuple[TopicMap, ...]:
@@ -103,7 +106,7 @@ class SampleReader:
 
     def __init__(self, problem: Signals, own_input: bool = False) -> None:
         self._states = StateReader(problem)
-        self._pairer = Pairer(problem.dt, problem.delay)
+        self._pairer = Pairer(problem.dt, problem.delay, problem.input_limits)
         self.state_maps, self.input_map = self._states.maps, input_map(problem, own_input)
         self.fault = ""
         self._first: dict[int | None, tuple[Any, int] | None] = {}

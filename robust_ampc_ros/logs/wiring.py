@@ -7,6 +7,7 @@ from robust_ampc_ros.errors import BadInput
 from robust_ampc_ros.logs.reading import Bag
 from robust_ampc_ros.logs.traffic import INPUT_TYPE, STATE_TYPE, Signals, input_map, state_maps
 from robust_ampc_ros.problem.model import TopicMap, Topics
+from robust_ampc_ros.sets.polytope import Polytope
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Wiring:
     delay: int
     states: tuple[str, ...]
     inputs: tuple[str, ...]
+    input_limits: Polytope
     topics: Topics
     state_topics: tuple[str, ...] = ()
     input_topic: str = ""
@@ -41,7 +43,9 @@ def wire(bag: Bag, problem: Signals, mapping: Mapping[str, str]) -> Wiring:
         own = bag.matches(mapping.get("state", "state"))
         if any(bag.topics[topic].type == STATE_TYPE for topic in own):
             rig = Topics()  # A simulation of a problem that is wired to a rig.
-    wiring = Wiring(problem.dt, problem.delay, problem.states, problem.inputs, rig)
+    wiring = Wiring(
+        problem.dt, problem.delay, problem.states, problem.inputs, problem.input_limits, rig
+    )
     first, *others = state_maps(wiring)
     lead = _find(bag, first, mapping, "")
     suffix = "/" + first.name.lstrip("/")

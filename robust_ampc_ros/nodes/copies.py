@@ -86,4 +86,6 @@ def _is_behind(envelope: Envelope, last: Envelope) -> bool:
     """Whether its estimator has yet to merge the copy. A refutation counts all the same."""
     if envelope.refutation and not last.refutation:
         return False
+    if last.refutation and not envelope.refutation and envelope.clearings <= last.clearings:
+        return True
     return envelope.version < last.version or envelope.samples < last.samples

@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from robust_ampc_ros.arrays import Array
@@ -26,6 +27,7 @@ from robust_ampc_ros.problem.model import Problem
 FIRST_STATE_SECONDS = 2.0  # for discovery, before a silent rig gets the safe input
 REPEAT_SECONDS = 0.5
 HOLD_SECONDS = 0.003
+_NO_ENVELOPE = "the estimator's envelope has not come yet, and it may hold a refutation"
 
 
 class Mpc(Role[MpcSettings]):
@@ -55,6 +57,7 @@ class Mpc(Role[MpcSettings]):
         self._sensors.waiting = self._sensors.latest = self._last_input = self._last_step = None
         self._ticker.restart()
         self._pilot.interrupt()
+        self.host.inbox.deliver(bulk=True)  # a refutation may have come in the meantime
 
     def deactivate(self) -> None:
         self._commands.close()
@@ -116,6 +119,8 @@ class Mpc(Role[MpcSettings]):
         return next(self._script[1])
 
     def _on_state(self, state: Observation) -> None:
+        if state.phase == "start":
+            self._ticker.forget_pace()
         tick = self._ticker.answer(state.stamp, state.received)
         if state.phase == "excite":
             self._mode, command = "excite", self._pilot.random_input()
@@ -148,14 +153,10 @@ class Mpc(Role[MpcSettings]):
             budget = max(0.0, budget - max(0, self.host.now() - origin) / 1e9)
         step = pilot.step(state.x, self._mode, budget)
         solve_time = time.perf_counter() - began
+        if self._peers.awaits_envelope:
+            step = replace(step, certified=False, reason=_NO_ENVELOPE)
 
-        self._commands.send_to_rig(step.input, state.stamp)
-        doubt = self._doubt(state, tick, origin)
-        step = uncertified(step, doubt) if doubt else step
-        self._send(step.input, state.header, state.stamp, step.certified, bool(doubt))
-        if not (doubt or self._commands.is_mapped) and (doubt := self._doubt(state, tick, origin)):
-            # Held up while it was leaving. A second answer keeps the first from giving a sample.
-            self._commands.send_input(step.input, state.header, False, True)
+        step, doubt = self._command(step, state, tick, origin)
         self._publish_plan(step, state.header, solve_time)
 
         if not settings.shadow:
@@ -172,18 +173,41 @@ class Mpc(Role[MpcSettings]):
         if timeless:
             self._ticker.postpone(self.host.now() + round((1 + GRACE) * self._period))
 
+    def _command(
+        self, step: Step, state: Observation, tick: Tick, origin: int | None
+    ) -> tuple[Step, str]:
+        """Send the input. Return the step as it was marked, and any doubt about its timing."""
+        commands, host = self._commands, self.host
+        # A simulator in lockstep moves its clock on as soon as it has the command, so look first.
+        now = host.inbox.newest_time()
+        commands.send_to_rig(step.input, state.stamp)
+        doubt = self._doubt(state, tick, origin, now if host.simulated else host.now())
+        step = uncertified(step, doubt) if doubt else step
+        self._send(step.input, state.header, state.stamp, step.certified, bool(doubt))
+        if doubt or commands.is_mapped or host.simulated:
+            return step, doubt
+        if doubt := self._doubt(state, tick, origin, host.now()):
+            # Held up while it was leaving. A second answer keeps the first from giving a sample.
+            commands.send_input(step.input, state.header, False, True)
+        return step, doubt
+
     def _origin(self, state: Observation) -> int | None:
         """Return when `state` should have come, on the node's clock, if its answer can be late."""
-        if self.settings.shadow and self.host.simulated:
-            return None  # a bag may be played at any rate
+        if self.host.simulated and (self.settings.shadow or not state.sent):
+            return None  # a bag may be played at any rate, and without /clock there is no time
         stamp = None if state.phase else state.stamp  # the simulated plant's count steps, not time
         return state.received - self._transit.delay(stamp, state.sent, state.received)
 
-    def _doubt(self, state: Observation, tick: Tick, origin: int | None) -> str:
+    def _doubt(self, state: Observation, tick: Tick, origin: int | None, now: int) -> str:
         """Return why the plant may not get this input for the period that it was planned for."""
-        self._latency = 0.0 if origin is None else (self.host.inbox.newest_time() - origin) / 1e9
+        self._latency = 0.0 if origin is None else (now - origin) / 1e9
         if tick.lateness:
             return f"the state came {tick.lateness / 1e9:.3g} s late, or its clock has jumped"
+        if tick.spacing:
+            return (
+                f"states are answered {tick.spacing / 1e9:.3g} s apart, but dt is "
+                f"{self.problem.dt:g} s; the sensor's period must divide dt, and the node keep up"
+            )
         # The simulated plant takes its input at the end of the period, and a rig at once.
         allowed = self.problem.dt * (SHORTEST_STEP if state.phase else self.settings.max_latency)
         if origin is None or self._latency <= allowed:

@@ -91,7 +91,7 @@ class Peers:
         self.estimator = Call(host, Trigger, "publish_envelope", self._has_envelope)
         self.designer = Call(host, UpdateTerminalSet, "update_terminal_set", self._has_terminal)
         self.designer.on_reply = self._on_reply
-        self._refused = False
+        self._refused = self._informed = False
         self._wished_at = -WISH_INTERVAL
         self._asked: object = None
         self._before: TerminalSet | None = None
@@ -110,6 +110,15 @@ class Peers:
     def has_no_terminal_set(self) -> bool:
         """Whether there is known to be none, as opposed to one that has not arrived yet."""
         return self._refused and self.terminal is None
+
+    @property
+    def awaits_envelope(self) -> bool:
+        """Whether a set has come, but never yet an envelope as new as the one behind it."""
+        if self.terminal is None:
+            return False
+        envelope = self.feed.envelope
+        self._informed |= envelope is not None and envelope.version >= self.terminal.version
+        return not self._informed
 
     def ask_for_envelope(self) -> None:
         self.estimator.send(Trigger.Request())

@@ -23,10 +23,12 @@ class Tick:
     Attributes:
         follows: Whether it is `dt` after the last one answered, with no other input in between.
         lateness: How much later than expected it came, if the watchdog has stood in for it.
+        spacing: The time since the last one answered, if answers keep coming other than `dt` apart.
     """
 
     follows: bool
     lateness: int = 0
+    spacing: int = 0
 
 
 class Ticker:
@@ -40,6 +42,7 @@ class Ticker:
     def __init__(self, dt: float) -> None:
         self._period = max(1, round(dt * 1e9))
         self._spacings: deque[int] = deque(maxlen=9)
+        self._excesses: deque[float] = deque(maxlen=4)  # of the holds over dt, as shares of it
         self._newest: int | None = None
         self._behind: int | None = None
         self._answered: tuple[int, int] | None = None
@@ -52,6 +55,10 @@ class Ticker:
         """Forget all times, as when the node's clock has jumped back."""
         self._newest = self._behind = self._answered = self._due = self._deadline = None
         self._follows, self.missed = False, 0
+        self.forget_pace()
+
+    def forget_pace(self) -> None:
+        self._excesses.clear()
 
     def is_behind(self, stamp: int) -> bool:
         return self._newest is not None and stamp < self._newest
@@ -73,10 +80,12 @@ class Ticker:
 
     def answer(self, stamp: int, received: int) -> Tick | None:
         """Take a state that `offer` accepted. Return None if the watchdog has just served it."""
-        period, follows, lateness = self._period, False, 0
+        period, follows, lateness, spacing = self._period, False, 0, 0
         if self._answered is not None:
             elapsed = stamp - self._answered[0]
             follows = self._follows and abs(elapsed - period) <= LAG * period
+            self._excesses.append(elapsed / period - 1)
+            spacing = elapsed if self._is_off_pace() else 0
             if self.missed:
                 lateness = received - self._answered[1] - elapsed
         # A fast sensor's states keep to a grid. One that runs at dt is followed as it drifts.
@@ -85,7 +94,8 @@ class Ticker:
         self._answered, self.missed = (stamp, received), 0
         self.postpone(received + round((1 + GRACE) * period))
         self._follows = not GRACE * period <= lateness < period
-        return Tick(follows, lateness if lateness >= period else 0) if self._follows else None
+        tick = Tick(follows, lateness if lateness >= period else 0, spacing)
+        return tick if self._follows else None
 
     def postpone(self, deadline: int) -> None:
         self._deadline = deadline
@@ -103,6 +113,15 @@ class Ticker:
         self._deadline, self._follows = moment + self._period, False
         self.missed += ticks
         return moment if self._answered is None else moment - self._answered[1] + self._answered[0]
+
+    def _is_off_pace(self) -> bool:
+        """Tell a wrong rate from jitter or a dropout: two like holds far off, or four one way."""
+        holds = list(self._excesses)
+        if len(holds) > 1 and min(map(abs, holds[-2:])) > LAG and abs(holds[-1] - holds[-2]) <= 1:
+            return True
+        return len(holds) == 4 and any(
+            all(JITTER < side * excess < 1 for excess in holds) for side in (1, -1)
+        )
 
     def _usual_spacing(self) -> int:
         spacings = sorted(self._spacings)

@@ -8,11 +8,14 @@ from typer.testing import CliRunner
 
 from robust_ampc_ros import Controller, load_problem
 from robust_ampc_ros.cli.main import app
+from robust_ampc_ros.logs.bag_audit import audit_bag
 from robust_ampc_ros.logs.codec import read_envelope
 from robust_ampc_ros.logs.envelope_file import load_envelope
+from robust_ampc_ros.logs.pairing import CLIPPED
 from robust_ampc_ros.logs.reading import Bag
 from robust_ampc_ros.logs.recording import Recording
 from robust_ampc_ros.logs.run import Run, RunOptions
+from robust_ampc_ros.logs.wiring import wire
 from robust_ampc_ros.plants.catalogue import find_plant
 
 INTEGRATOR = """
@@ -116,6 +119,7 @@ def test_a_run_passes_its_audit_and_gives_its_envelope_again(run, tmp_path):
         ("/plan", 5, lambda m: m.update(certified=False), "input differs from the recorded plan"),
         ("/plan", 5, None, "input has no recorded plan"),
         ("/input", -5, shift("u", 1e-9), "input differs from the recorded plan"),
+        ("/input", -5, lambda m: m["header"]["stamp"].update(sec=10**6), "has no recorded plan"),
         ("/state", -5, shift("x", 1e-12), "differs from the recorded state"),
         ("/terminal_set", -1, shift("offsets", 0.1), "damaged"),
     ],
@@ -124,6 +128,43 @@ def test_tampering_fails_the_audit(run, tmp_path, topic, index, change, finding)
     code, summary = replay("paper", rewrite(run, tmp_path, topic, index, change), "--every", 99)
     assert (code, summary["verdict"]) == (1, "audit failed")
     assert any(finding in each["finding"] for each in summary["audit"]["findings"])
+
+
+def test_a_stray_shadow_input_hides_nothing(run, tmp_path):
+    with Bag(run) as bag, Recording(tmp_path / "bag") as recording:
+        recording.add_topic("/shadow/input", "robust_ampc_ros/msg/Input")
+        recording.write("/shadow/input", 0, {"u": [0.0]})
+        for name, time, message in bag.messages(list(bag.topics)):
+            recording.write(
+                name, time, fields(message) | ({"u": [9.0]} if name == "/input" else {})
+            )
+    with Bag(tmp_path) as bag:
+        problem = load_problem("paper")
+        assert audit_bag(bag, wire(bag, problem, {}), problem).failures == 12
+
+
+def test_a_recorded_refutation_is_the_verdict_and_fails_the_plans_that_ignore_it(run, tmp_path):
+    def refute(values):
+        values.update(refutation="Bumped.", version=10**6)
+
+    code, summary = replay("paper", rewrite(run, tmp_path / "a", "/envelope", -1, refute))
+    assert (code, summary["reason"]) == (1, "The recorded run ended refuted. Bumped.")
+    with Bag(run) as bag, Recording(tmp_path / "b" / "bag") as recording:
+        for name, time, message in bag.messages(list(bag.topics)):
+            recording.write(name, time, values := fields(message))
+            if name == "/envelope":
+                refute(values)
+                recording.write(name, time, values)
+    _, summary = replay("paper", tmp_path / "b")
+    assert any("ignores" in each["finding"] for each in summary["audit"]["findings"])
+
+
+def test_commands_that_a_drive_may_have_clipped_teach_nothing(tmp_path):
+    problem, log = integrator(tmp_path)
+    rows = [f"{k / 10},{-0.9 + 0.2 * k},{2.001 if k % 2 else 2}" for k in range(9)]
+    log.write_text("\n".join(["time,x,u", *rows]))
+    _, summary = replay(problem, log)
+    assert (summary["samples"], summary["dropped"]) == (4, {CLIPPED: 4})
 
 
 def test_an_untouched_copy_passes_and_a_lost_sample_shows(run, tmp_path):
@@ -155,6 +196,9 @@ def test_a_run_with_delay_and_noise_is_reproduced(tmp_path):
     code, summary = replay(problem, tmp_path, "--every", 50)
     audit = summary["audit"]
     assert (code, audit["certified_plans"], audit["envelope_reproduced"]) == (0, 10, True)
+    other = lambda values: values.update(u=values["u"] + 0.01, certified=False)  # noqa: E731
+    _, summary = replay(problem, rewrite(tmp_path, tmp_path / "b", "/input", -5, other))
+    assert "pending input" in summary["reason"]
 
 
 @pytest.mark.parametrize("delay", [0, 2])

@@ -166,3 +166,14 @@ def test_a_merged_envelope_is_as_tight_as_both_and_notices_a_contradiction():
     other.observe([0, 0], [0], [1, 1])
     merged.merge(other)
     assert "contradicts" in merged.refutation
+
+
+def test_merging_a_copy_into_a_fresh_envelope_loosens_none_of_its_bounds():
+    problem = load_problem("paper")
+    copy, fresh = (
+        learned_controller(problem, 3000).envelope,
+        learned_controller(problem, 5, 1).envelope,
+    )
+    fresh.merge(copy)
+    for point in copy.blocks[0].store.anchors[-20:, :2]:
+        assert copy.bounds(point).contains(fresh.bounds(point))

@@ -46,14 +46,28 @@ def test_a_file_of_today_or_of_format_1_gives_the_bounds_of_its_samples(file, ol
     np.testing.assert_allclose(np.ravel(envelope.bounds([0.25])), [1 / 32] * 2, atol=1e-3)
 
 
-def test_a_refutation_and_an_empty_envelope_are_kept_too(file):
-    save_envelope(file, Envelope(PROBLEM))
+def test_a_refutation_and_an_empty_envelope_are_kept_too(tmp_path):
+    save_envelope(file := tmp_path / "learned.json", Envelope(PROBLEM))
     assert not load_envelope(file, PROBLEM).overall().is_finite()
     envelope = learned()
     with pytest.raises(AssumptionViolated):
         envelope.observe([0], [0], [0.9])
     save_envelope(file, envelope)
     assert load_envelope(file, PROBLEM).refutation == envelope.refutation
+
+
+def test_a_save_loses_nothing_that_another_process_wrote(file):
+    with pytest.raises(BadInput, match="has not seen"):
+        save_envelope(file, Envelope(PROBLEM))
+    refuted = learned()
+    with pytest.raises(AssumptionViolated):
+        refuted.observe([0], [0], [0.9])
+    save_envelope(file, refuted)
+    with pytest.raises(BadInput, match="has not seen"):
+        save_envelope(file, learned())
+    refuted.clear_refutation()
+    save_envelope(file, refuted)
+    assert not load_envelope(file, PROBLEM).refutation
 
 
 def test_another_cost_or_horizon_keeps_the_file_usable(file):
@@ -98,7 +112,9 @@ def test_a_save_follows_a_link_and_removes_old_drafts(file, tmp_path):
     draft.touch()
     os.utime(draft, (0, 0))
     (tmp_path / "link").symlink_to(file)
-    save_envelope(tmp_path / "link", Envelope(PROBLEM))
+    more = learned()
+    more.observe([0], [0], [0])
+    save_envelope(tmp_path / "link", more)
 
     assert list(file.parent.iterdir()) == [file]
-    assert load_envelope(file, PROBLEM).samples == 0
+    assert load_envelope(file, PROBLEM).samples == 4

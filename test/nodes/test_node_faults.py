@@ -9,9 +9,10 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_srvs.srv import Trigger
 
 from robust_ampc_ros import load_problem, msg
+from robust_ampc_ros.logs.codec import envelope_fields, terminal_fields
 from robust_ampc_ros.logs.envelope_file import load_envelope, save_envelope
 from robust_ampc_ros.nodes.processes import node_command
-from robust_ampc_ros.nodes.wire import latched, stream
+from robust_ampc_ros.nodes.wire import latched, stream, to_message
 
 
 def fresh_envelope(graph, envelopes):
@@ -150,6 +151,38 @@ def test_a_bump_ends_certification_until_the_operator_clears_it(graph, tmp_path)
     run_until(rig, lambda: rig.plans[-1].certified)
     assert all(plan.certified for plan in rig.run(20))
     assert not load_envelope(file, rig.problem).refutation
+
+
+def test_a_terminal_set_certifies_nothing_until_its_envelope_has_come(graph):
+    graph.start("mpc", "pendulum")  # its known point alone would give a plan
+    problem = load_problem("pendulum")
+    envelope, terminal = learned(problem)
+    sets = graph.publisher(msg.TerminalSet, "terminal_set", latched())
+    sets.publish(to_message(msg.TerminalSet, terminal_fields(problem, terminal)))
+    rig = Rig(graph, "pendulum", start=(0, 0))
+    rig.connect(lambda plan: "envelope has not come" in plan.reason)
+    assert not any(plan.certified for plan in rig.run(3))
+
+    envelopes = graph.publisher(msg.Envelope, "envelope", latched())
+
+    def send(**changes):
+        envelope.version += 1
+        envelopes.publish(to_message(msg.Envelope, envelope_fields(envelope) | changes))
+
+    send(refutation="Bumped.")
+    run_until(rig, lambda: rig.plans[-1].reason == "Bumped.")
+    send()  # as from a new estimator that has not heard of it
+    assert not any(plan.certified for plan in rig.run(20))
+    send(clearings=1)
+    run_until(rig, lambda: rig.plans[-1].certified)
+
+
+def test_states_at_the_wrong_rate_are_not_certified(graph):
+    graph.start_mpc("paper")
+    rig = Rig(graph, "paper")
+    rig.connect()
+    rig.period = round(1.4 * rig.period)
+    assert all("0.14 s apart, but dt is 0.1" in plan.reason for plan in rig.run(8)[2:])
 
 
 def test_different_problem_files_are_named_as_the_cause(graph, tmp_path):

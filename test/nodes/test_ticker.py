@@ -13,7 +13,8 @@ def play(arrivals, end):
         while waiting and waiting[0][0] <= now:
             stamp = waiting.pop(0)[1]
             if ticker.offer(stamp) and (tick := ticker.answer(stamp, now)):
-                inputs.append((now, "late" if tick.lateness else "next" if tick.follows else "new"))
+                kind = "late" if tick.lateness else "next" if tick.follows else "new"
+                inputs.append((now, "off" if tick.spacing else kind))
         if ticker.overdue(now) is not None:
             inputs.append((now, "watchdog"))
     return inputs
@@ -50,7 +51,16 @@ def test_lost_repeated_and_old_states_leave_one_input_per_dt():
     assert [time // DT for time, _ in inputs] == list(range(300))
     for tick, kind in enumerate(kinds(inputs)):
         expected = "watchdog" if tick not in kept else "next" if tick - 1 in kept else "new"
-        assert kind == expected
+        assert kind == expected or (kind, expected) == ("off", "new")
+
+
+@pytest.mark.parametrize("spacing", [2 / 3, 0.92, 1.1, 1.4, 2, 50])
+def test_a_sensor_whose_period_does_not_divide_dt_is_found_out(spacing):
+    stamps = (np.arange(30) * spacing * DT).astype(int).tolist()
+    answers = [
+        k for k in kinds(play(zip(stamps, stamps, strict=True), stamps[-1] + DT)) if k != "watchdog"
+    ]
+    assert set(answers[4:]) == {"off"}
 
 
 @pytest.mark.parametrize("jump", [-1000, -5, 5, 1000])
