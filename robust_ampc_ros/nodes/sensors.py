@@ -27,7 +27,8 @@ class Observation:
     """A whole state.
 
     Attributes:
-        sent: When it left, on the sender's wall clock. On simulated time, `received`.
+        sent: When it left, on the sender's wall clock. On simulated time it is `received`, or 0
+            if nothing had come on `/clock` yet.
         phase: What the simulated plant says of it. Empty for any other plant.
         recorded_input: In shadow mode, the latest input that the plant had got before it.
     """
@@ -108,7 +109,7 @@ class Sensors:
             self.latest = Observation(
                 np.array(reading.x),
                 reading.time,
-                received if self._host.simulated else arrival.sent,
+                arrival.sent and (received if self._host.simulated else arrival.sent),
                 received,
                 header
                 if header and read_stamp(message) == reading.time

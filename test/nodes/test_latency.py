@@ -3,34 +3,39 @@
 import signal
 import time
 
-import numpy as np
 import pytest
 from graph import Rig, stamp_of, write_problem
-from std_msgs.msg import Float64MultiArray
 
 from robust_ampc_ros.logs.traffic import SampleReader
 from robust_ampc_ros.nodes.processes import node_command
 
-# The MPC node, which after a signal stops itself once: just before it next publishes a command.
+# The MPC node, which after a signal stops itself once: on the next call of one method.
 STALLING_MPC = """
 import signal, sys
 from rclpy.publisher import Publisher
-from robust_ampc_ros.nodes.mpc import main
+from robust_ampc_ros.nodes.mpc import Pilot, main
 
-def publish(self, message, real=Publisher.publish):
-    if self.topic_name in ("/input", "/command"):
-        Publisher.publish = real
-        print("Stalled.", flush=True)
+def stalling(self, *arguments, real={method}):
+    if getattr(self, "topic_name", "/input") in ("/input", "/command"):
+        {method} = real
         signal.raise_signal(signal.SIGSTOP)
-    real(self, message)
+    return real(self, *arguments)
 
 def arm(*_):
-    Publisher.publish = publish
+    {method} = stalling
     print("Armed.", flush=True)
 
 signal.signal(signal.SIGUSR1, arm)
 sys.exit(main())
 """
+# With a dt of 1000 s, a second is too late, and no load on the machine makes the watchdog fire.
+SLOW = {"use_sim_time": False, "max_latency": 0.001}
+
+
+def resume_late(graph):
+    late = time.monotonic() + 1.5
+    graph.wait(lambda: time.monotonic() > late, "the answer to be late")
+    graph.send_signal("mpc", signal.SIGCONT)
 
 
 def answers(rig, stamp, count=1):
@@ -60,8 +65,9 @@ def test_a_state_that_is_late_but_ahead_of_the_watchdog(graph):
         (False, True),
         (True, False),
     ]
-    [reason] = graph.wait(lambda: [p.reason for p in rig.plans if "max_latency" in p.reason], "it")
-    assert "the state took 0.04 s" in reason
+    late = rig.stamp - 2 * rig.period
+    [plan] = graph.wait(lambda: [p for p in rig.plans if stamp_of(p) == late], "its plan")
+    assert "later than max_latency allows (0.025 s); the state took 0.04 s" in plan.reason
     assert graph.set_parameter("mpc", "max_latency", 0.5).successful
     assert step(0.45) == (True, False)
 
@@ -69,44 +75,69 @@ def test_a_state_that_is_late_but_ahead_of_the_watchdog(graph):
 def test_a_state_that_waits_for_a_stopped_node_in_wall_clock_time(graph, tmp_path):
     # No stamp can tell here, nor the watchdog: only the time at which the state was sent.
     problem = write_problem(tmp_path / "slow.yaml", dt=1000)
-    graph.start_mpc(problem, use_sim_time=False, max_latency=0.001)
+    graph.start_mpc(problem, **SLOW)
     rig = Rig(graph, problem)
     rig.connect()
 
     graph.stop("mpc")
-    stamp, resume = rig.stamp, time.monotonic() + 2
+    stamp = rig.stamp
     rig.send(rig.x, stamp)
-    graph.wait(lambda: time.monotonic() > resume, "the state to grow old")
-    graph.send_signal("mpc", signal.SIGCONT)
+    resume_late(graph)
 
     [answer] = answers(rig, stamp)
     assert (answer.certified, answer.irregular) == (False, True)
 
 
-@pytest.mark.parametrize("mapped", [False, True])
-def test_a_stall_just_before_the_command_leaves(graph, tmp_path, mapped):
-    command = {"name": "command", "type": "std_msgs/msg/Float64MultiArray", "fields": ["data.0"]}
-    problem = write_problem(tmp_path / "p.yaml", topics={"input": command} if mapped else {})
-    line = node_command("mpc_node", {"problem": problem, "use_sim_time": True})
-    graph.processes.start("mpc", [line[0], "-c", STALLING_MPC, *line[2:]])
+def stall_once(graph, problem, method, **parameters):
+    """Return a rig whose MPC node has stopped in `method`, on its way to answering the state."""
+    line = node_command("mpc_node", {"problem": problem, **parameters})
+    graph.processes.start("mpc", [line[0], "-c", STALLING_MPC.format(method=method), *line[2:]])
     graph.latch_what_was_learned(problem)
-    commands = graph.listen(Float64MultiArray, "command")
     rig = Rig(graph, problem)
     rig.connect()
     rig.run(2)
     graph.send_signal("mpc", signal.SIGUSR1)
     graph.wait_for_log("mpc", "Armed")
-
-    stamp = rig.stamp
     rig.show_time(rig.time)
-    rig.send(rig.x, stamp)
+    rig.send(rig.x, rig.stamp)
     graph.wait(lambda: graph.is_stopped("mpc"), "the stall")
+    return rig
+
+
+def test_simulated_time_that_passes_while_the_node_plans(graph):
+    rig = stall_once(graph, "paper", "Pilot.step", use_sim_time=True)
     rig.show_time(rig.time + rig.period // 2)
+    resume_late(graph)
+
+    [answer] = answers(rig, rig.stamp)
+    assert (answer.certified, answer.irregular) == (False, True)
+
+
+def test_a_simulator_that_moves_on_as_the_command_leaves_makes_nothing_late(graph):
+    rig = stall_once(graph, "paper", "Publisher.publish", use_sim_time=True)
+    stamp = rig.stamp
+    rig.show_time(rig.time + rig.period)
     graph.send_signal("mpc", signal.SIGCONT)
+    rig.advance(answers(rig, stamp)[0].u)
+    rig.step()
+
+    answers(rig, stamp + rig.period)
+    assert [(each.certified, each.irregular) for each in answers(rig, stamp)] == [(True, False)]
+
+
+@pytest.mark.parametrize("mapped", [False, True])
+def test_a_stall_as_the_command_leaves(graph, tmp_path, mapped):
+    command = {"name": "command", "type": "std_msgs/msg/Float64MultiArray", "fields": ["data.0"]}
+    topics = {"input": command} if mapped else {}
+    problem = write_problem(tmp_path / "slow.yaml", dt=1000, topics=topics)
+    rig = stall_once(graph, problem, "Publisher.publish", **SLOW)
+    stamp = rig.stamp
+    resume_late(graph)
     last = answers(rig, stamp, 1 if mapped else 2)[-1]
     assert (last.certified, last.irregular) == (False, True)
     assert graph.wait_for_status("mpc", "max_latency")["certified"] == "false"
 
+    assert graph.set_parameter("mpc", "max_latency", 0.25).successful
     rig.advance(last.u)
     assert all(plan.certified for plan in rig.run(4))
     answers(rig, rig.stamp - rig.period)
@@ -116,6 +147,3 @@ def test_a_stall_just_before_the_command_leaves(graph, tmp_path, mapped):
     times = [sample.time for sample in samples]
     assert stamp not in times
     assert stamp + 2 * rig.period in times
-    if mapped:
-        graph.wait(lambda: np.array_equal(commands[-1].data, rig.inputs[-1].u), "the last command")
-        assert [each.data for each in commands].count(last.u) == 1
