@@ -1,6 +1,7 @@
 """Bounds on a block per cell of a grid, so that a query does not grow with the samples."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,11 +16,15 @@ _ALL = slice(None)
 
 def even_counts(widths: Array, most: int = MOST_CELLS) -> tuple[int, ...]:
     """Return cells per axis, at most `most` in all, that are about equally wide on every axis."""
-    counts = np.ones(len(widths), dtype=int)
     # Rounding makes ties, and so the grid, independent of the units.
-    shares = np.round(widths / (widths.max() or 1.0), 9)
+    return _counts(tuple(np.round(widths / (widths.max() or 1.0), 9).tolist()), most)
+
+
+@lru_cache(maxsize=256)  # the MPC node builds an envelope between two ticks
+def _counts(shares: tuple[float, ...], most: int) -> tuple[int, ...]:
+    counts = np.ones(len(shares), dtype=int)
     while True:
-        axis = int(np.argmax(shares / counts))
+        axis = int(np.argmax(np.divide(shares, counts)))
         grown = counts[axis] + max(1, counts[axis] // 16)
         if (
             not shares[axis]

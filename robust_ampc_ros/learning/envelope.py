@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -14,6 +15,9 @@ from robust_ampc_ros.learning.residual import Residuals
 from robust_ampc_ros.problem.model import Problem
 from robust_ampc_ros.problem.system import limits_box
 from robust_ampc_ros.sets.box import Box
+
+# The MPC node builds an envelope between two ticks.
+_residuals_of = lru_cache(maxsize=4)(Residuals)
 
 
 class Envelope:
@@ -34,7 +38,7 @@ class Envelope:
         self.blocks = blocks or [BlockEnvelope(problem, i) for i in range(len(problem.blocks))]
         self.version = self.samples = self.dropped = self.clearings = 0
         self.refutation = ""
-        self._residuals = Residuals(problem)
+        self._residuals = _residuals_of(problem)
         self._limits = limits_box(problem)
         self._blur = np.append(problem.measurement_noise, np.zeros(len(problem.inputs)))
         self._is_blurred = bool(self._blur.any())
