@@ -14,6 +14,7 @@ from rclpy.executors import ExternalShutdownException
 from robust_ampc_ros.msg import Input, State
 from robust_ampc_ros.nodes.host import run_node
 from robust_ampc_ros.nodes.plant import Plant
+from robust_ampc_ros.nodes.scheduling import set_real_time
 from robust_ampc_ros.nodes.wire import to_nanoseconds
 
 
@@ -55,6 +56,9 @@ def echo():
     """Answer each state with a zero, as the plainest rclpy node would."""
     rclpy.init()
     node = rclpy.create_node("mpc")
+    if priority := node.declare_parameter("realtime_priority", 0).value:
+        with suppress(OSError):  # the plant says so
+            set_real_time(priority)
     inputs = node.create_publisher(Input, "input", 10)
     node.create_subscription(
         State, "state", lambda state: inputs.publish(Input(header=state.header, u=[0.0])), 10

@@ -1,7 +1,7 @@
 """The rates that the nodes hold over DDS in wall-clock time, with the plant and the recorder.
 
 Run as `python -m benchmarks rates` on a quiet machine, or as `python -m benchmarks.rates short`
-to see that it works. It takes about five minutes.
+to see that it works. It takes about seven minutes.
 
 A plant keeps its own discrete dynamics, and only the time between its steps shrinks. In the first
 table it is held at the origin. In the second it keeps moving: through its setpoints again and
@@ -10,6 +10,9 @@ the origin, since from its own start, on two limits, one late input loses it for
 
 An input is late if the plant has had to take its step without it. A rate is held if under 0.5% of
 the inputs are late, the plant keeps its limits, and it falls under 1% short of that rate.
+
+The plant and the MPC node ask for real-time priority. "Stolen" is the share of the processor's busy
+time that a hypervisor took away: a trial with much of that says little about the controller.
 """
 
 import json
@@ -34,7 +37,8 @@ from robust_ampc_ros.problem.loading import describe
 RATES = (25, 50, 100, 200, 350, 500, 1000)  # three trials settle on one of seven
 MOST_LATE = 0.005
 START_SECONDS = 120
-HEADER = ["Hz", "Hz reached", "late", "certified", "round trip: median / p99 / worst, µs"]
+PRIORITY = 50
+HEADER = ["Hz", "Hz reached", "late", "certified", "stolen", "round trip: median / p99 / worst, µs"]
 
 
 class Trial(NamedTuple):
@@ -44,12 +48,13 @@ class Trial(NamedTuple):
     certified: float
     violations: int
     round_trips: list[int]
+    stolen: float
 
     def holds(self, rate):
         return self.late < MOST_LATE and self.rate >= 0.99 * rate and not self.violations
 
     def cells(self, rate):
-        shares = [f"{self.late:.2%}", f"{self.certified:.2%}"]
+        shares = [f"{self.late:.2%}", f"{self.certified:.2%}", f"{self.stolen:.1%}"]
         return [rate, f"{self.rate:.1f}", *shares, spread(self.round_trips)]
 
 
@@ -109,7 +114,13 @@ def wait(processes, condition, seconds, lines):
         time.sleep(0.1)
 
 
-def trial(name, rate, seconds, moving=False, bare=False):
+def processor_time():
+    """Return the ticks for which the processors were wanted, and those of them that were stolen."""
+    user, nice, system, _, _, *rest = map(int, Path("/proc/stat").read_text().split()[1:9])
+    return np.array([user + nice + system + sum(rest), rest[-1]])
+
+
+def trial(name, rate, seconds, moving=False, bare=False, priority=PRIORITY):
     """Run the plant against the controller, or else at rest against a node that only answers."""
     with tempfile.TemporaryDirectory() as scratch, private_network() as environment:
         folder, lines = Path(scratch), []
@@ -118,22 +129,28 @@ def trial(name, rate, seconds, moving=False, bare=False):
             "recorder": {"output": str(folder / "run"), "summarise": False},
             "estimator": {"envelope": write_envelope(name, file, folder)},
             "terminal_set": {},
-            "mpc": {"wait_for": ["plant"]},
+            "mpc": {"wait_for": ["plant"], "realtime_priority": priority},
         }
         plant = {"problem": file, "plant": "original:step", "excite": False}
+        plant["realtime_priority"] = priority
         plant["wait_for"] = ["mpc"] if bare else ["mpc", "estimator", "recorder"]
         environment["PYTHONPATH"] = f"{folder}:{Path(__file__).parents[1]}"
         with Processes(environment, lambda _, line: lines.append(line)) as processes:
             if bare:
-                processes.start("mpc", own_node("echo", {}))
+                processes.start("mpc", own_node("echo", {"realtime_priority": priority}))
             else:
                 for node, own in nodes.items():
                     processes.start(node, node_command(f"{node}_node", {"problem": file, **own}))
                 wait(processes, lambda: "set found" in "".join(lines), START_SECONDS, lines)
+            before = processor_time()
             processes.start("plant", own_node("plant", plant))
             limit = START_SECONDS + 3 * seconds
             wait(processes, lambda: processes.ended().get("plant") == 0, limit, lines)
-    return Trial(**json.loads(next(line for line in lines if line.startswith("{"))))
+            wanted, stolen = processor_time() - before
+    if priority and "is refused" in "".join(lines):
+        print("Real-time priority was refused; see `ulimit -r`.", file=sys.stderr)
+    result = json.loads(next(line for line in lines if line.startswith("{")))
+    return Trial(**result, stolen=stolen / wanted)
 
 
 def highest_rate(name, rates, seconds):
@@ -153,12 +170,17 @@ def main(short=False):
     require_ros()
     seconds = 3 if short else 60
     ours, bare = trial("paper", 500, seconds), trial("paper", 500, seconds / 3, bare=True)
+    normal = trial("paper", 500, seconds / 3, priority=0)
     floor = bare.cells(500)
     floor[HEADER.index("certified")] = ""
     print_table(
         f"The paper's plant for {seconds} s. The target is under {MOST_LATE:.1%} late.",
         ["answered by", *HEADER],
-        [["the controller", *ours.cells(500)], ["a bare rclpy node", *floor]],
+        [
+            ["the controller", *ours.cells(500)],
+            ["a bare rclpy node", *floor],
+            ["the controller, at normal priority", *normal.cells(500)],
+        ],
     )
     rates, seconds = (RATES[2:3], 2) if short else (RATES, 6)
     print_table(

@@ -27,7 +27,8 @@ from threadpoolctl import threadpool_limits
 from robust_ampc_ros.errors import BadInput
 from robust_ampc_ros.nodes.health import OK, WARN, Health, Status
 from robust_ampc_ros.nodes.inbox import Inbox, PolledExecutor, Priority
-from robust_ampc_ros.nodes.parameters import NODES, Rule, Settings
+from robust_ampc_ros.nodes.parameters import NODES, LoopSettings, Rule, Settings
+from robust_ampc_ros.nodes.scheduling import set_real_time
 from robust_ampc_ros.problem.loading import describe, load_problem, problem_from_dict
 from robust_ampc_ros.problem.model import Problem, Topics
 
@@ -84,7 +85,7 @@ class Host(LifecycleNode):
         self._role: Role[Any] | None = None
         self._made: dict[Any, Callable[[Any], object]] = {}
         self._failure = ""
-        self.active = self.stopping = False
+        self.active = self.stopping = self._real_time = False
         self.exit_code = 0
         self.health = Health(self)
         self.inbox = Inbox(self, partial(self.health.error, seconds=60))
@@ -164,6 +165,8 @@ class Host(LifecycleNode):
         # A full collection then skips the million objects of the libraries, and stalls no tick.
         gc.collect()
         gc.freeze()
+        if isinstance(self.settings, LoopSettings) and self.settings.realtime_priority:
+            self._enter_real_time(self.settings.realtime_priority)
         return TransitionCallbackReturn.SUCCESS
 
     def on_activate(self, state: object) -> Any:
@@ -226,7 +229,20 @@ class Host(LifecycleNode):
                 status = Status(WARN, self._failure or "Not active.")
             self.health.report(status, self.now())
 
+    def _enter_real_time(self, priority: int) -> None:
+        try:
+            set_real_time(priority)
+            self._real_time = True
+        except OSError as error:
+            self.get_logger().warning(
+                f"Running at normal priority, as realtime_priority {priority} is refused: "
+                f"{error.strerror}. It needs Linux, and `ulimit -r` of at least that."
+            )
+
     def _dismantle(self) -> None:
+        if self._real_time:
+            set_real_time(0)
+            self._real_time = False
         self._role = None
         self.health.clear()
         self.inbox.clear()

@@ -88,7 +88,14 @@ class TerminalSetSettings(Settings):
 
 
 @dataclass(frozen=True)
-class MpcSettings(Settings):
+class LoopSettings(Settings):
+    realtime_priority: int = parameter(
+        0, "Run under SCHED_FIFO at this priority. 0: leave the scheduling alone.", limits=(0, 99)
+    )
+
+
+@dataclass(frozen=True)
+class MpcSettings(LoopSettings):
     mode: str = parameter(
         "control",
         "Follow the reference, or seek information with certified steps.",
@@ -128,7 +135,7 @@ class MpcSettings(Settings):
 
 
 @dataclass(frozen=True)
-class PlantSettings(Settings):
+class PlantSettings(LoopSettings):
     plant: str = parameter("", "`module:function` to simulate. Empty: the problem file's plant.")
     excite: bool = parameter(
         True, "Begin with episodes from random states, until `end_excitation` is called."

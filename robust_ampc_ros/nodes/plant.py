@@ -88,6 +88,7 @@ class Plant(Role[PlantSettings]):
 
     def close(self) -> None:
         await_receipts(self._states)
+        await_receipts(self._truths)
 
     def status(self) -> Status:
         values = {"phase": self._phase, "steps": self._steps, "late inputs": self._late}
@@ -162,8 +163,8 @@ class Plant(Role[PlantSettings]):
             self._reference = reference
             fields = {"x": np.array(list(reference.values())), "names": list(reference)}
             self._references.publish(to_message(State, fields, self._stamp))
-        self._truths.publish(fill(self._truth, {"x": self._plant.state}, self._stamp))
         self._send_state()
+        self._truths.publish(fill(self._truth, {"x": self._plant.state}, self._stamp))
 
     def _send_state(self) -> None:
         fields = {"x": self._plant.measurement, "phase": self._phase}
