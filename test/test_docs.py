@@ -1,0 +1,45 @@
+"""The manual's links lead somewhere, and its library page is true."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import robust_ampc_ros
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LIBRARY = (ROOT / "docs" / "library.md").read_text()
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_has_its_target():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name} links to {path}"
+            assert not anchor or anchor in anchors(target), f"{page.name}: {path}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name}) |" not in readme] == []
+
+
+def test_the_library_example_reaches_the_origin():
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", LIBRARY, re.DOTALL)[1], names)
+    assert names["x"] == pytest.approx([0, 0], abs=1e-3)
+
+
+def test_the_library_page_has_every_method_with_its_signature():
+    for name, method in inspect.getmembers(robust_ampc_ros.Controller, inspect.isfunction):
+        parameters = list(inspect.signature(method).parameters.values())[1:]
+        shown = ", ".join(str(each.replace(annotation=each.empty)) for each in parameters)
+        assert name.startswith("_") or f"`{name}({shown})`" in LIBRARY
+    assert [name for name in robust_ampc_ros.__all__ if name not in LIBRARY] == []
