@@ -1,7 +1,7 @@
 """Pairs streams of states and inputs into samples, alike for live topics and for logs.
 
-An interval is decided only once both streams have passed its end. So the samples depend on the
-order of messages within a topic, but not on the order between topics. When in doubt, there is no
+An interval is decided only once both streams have passed its end. So the order between topics does
+not matter, except that it may cost samples around a jump in time. When in doubt, there is no
 sample. `timeline` states the tolerances.
 """
 
@@ -22,7 +22,8 @@ from robust_ampc_ros.logs.intervals import (
     Timing,
     Undecided,
 )
-from robust_ampc_ros.logs.timeline import JITTER, LAG, Point, Timeline, Values, is_number
+from robust_ampc_ros.logs.jumps import INPUTS, STATES, Jumps
+from robust_ampc_ros.logs.timeline import JITTER, LAG, PATIENCE, Point, Timeline, Values, is_number
 from robust_ampc_ros.sets.polytope import Polytope
 
 __all__ = ["Pairer", "Sample", "Timing"]
@@ -38,7 +39,6 @@ BAD_INPUT = "the input is unreadable or not finite"
 CLIPPED = "the command is outside the input limits, so the drive may have clipped it"
 
 _SINGLE = 2e-7  # What single precision may add to a command at its limit.
-_PATIENCE = 500  # Periods for which one stream waits for the other.
 _MOST_POINTS = 50_000
 _LATENCY_WINDOW = 10  # Periods. Short, so that clocks may drift.
 
@@ -59,13 +59,14 @@ class Pairer:
         self.dropped: Counter[str] = Counter()
         self._period, self._delay = max(1, round(dt * 1e9)), delay
         self._states, self._inputs = Timeline(self._period), Timeline(self._period)
+        self._lines = {STATES: self._states, INPUTS: self._inputs}
         self._intervals = Intervals(self._states, self._inputs, self._period, delay)
         self._timing = Timing.ANSWER
         self._unplaced: deque[Point] = deque(maxlen=_MOST_POINTS)
         self._latencies: deque[Point] = deque()
         self._last_arrival = -math.inf
         self._next_doubt = ""
-        self._fence: tuple[Timeline, int] | None = None
+        self._jumps = Jumps(self._period)
         self._accounted = -math.inf
 
     def add_state(self, time: int, x: Values, received: int | None = None) -> list[Sample]:
@@ -82,8 +83,8 @@ class Pairer:
             time <= last.time
             or (self._timing is Timing.ARRIVAL and point.received < last.received - self._period)
         ):
-            self._jump(self._states, self._inputs)
-        if not self._is_fenced(self._states, time):
+            self._jump(STATES, time)
+        if self._admits(STATES, point):
             self._track_latency(point)
             self._states.append(point)
         return self._drain(final=False)
@@ -93,6 +94,8 @@ class Pairer:
     ) -> list[Sample]:
         """Take an input, as commanded. One that is not finite stands for an unknown one."""
         if timing is not self._timing:
+            if timing is Timing.ARRIVAL or self._timing is Timing.ARRIVAL:
+                self._jumps = Jumps(self._period)
             self._timing = timing
             self._clear(self._inputs)
         point = Point(time, tuple(map(float, u)), time, doubt=IRREGULAR if irregular else "")
@@ -102,7 +105,7 @@ class Pairer:
             point.doubt = point.doubt or CLIPPED
         if timing is Timing.ARRIVAL:
             if time < self._last_arrival:
-                self._jump(self._inputs, self._states)
+                self._jump(INPUTS, time)
             self._last_arrival = time
             self._unplaced.append(point)
         else:
@@ -128,32 +131,28 @@ class Pairer:
                 # The state after a missed tick came late, and so did the answer to it.
                 last.doubt, self._next_doubt = last.doubt or TWICE, TWICE
                 return
-            self._jump(self._inputs, self._states)
-        if not self._is_fenced(self._inputs, point.time):
+            self._jump(INPUTS, point.time)
+        if self._admits(INPUTS, point):
             point.doubt, self._next_doubt = point.doubt or self._next_doubt, ""
             self._inputs.append(point)
 
-    def _jump(self, line: Timeline, other: Timeline) -> None:
-        """Start afresh. Messages from before the jump may still be on their way on `other`."""
+    def _jump(self, stream: int, landing: int) -> None:
+        """Start afresh. Messages from before the jump may still be on their way on the other."""
         self.dropped[BACKWARDS] += 1
-        if self._fence is not None and self._fence[0] is line:
-            self._fence = None
-        else:
-            newest = max((each.last.time for each in (line, other) if each.last), default=0)
+        line, other = self._lines[stream], self._lines[1 - stream]
+        if self._timing is Timing.ARRIVAL:
+            self._clear(other)
+        elif not self._jumps.jump(stream, landing):
             last = other.last
             self._clear(other)
-            if self._timing is not Timing.ARRIVAL:
-                self._fence, other.last = (other, newest + self._period // 2), last
+            other.last = last  # So that its own jump will be seen.
         self._clear(line)
         self._accounted = -math.inf
 
-    def _is_fenced(self, line: Timeline, time: int) -> bool:
-        if self._fence is None or self._fence[0] is not line:
-            return False
-        if 0 <= self._fence[1] - time < _PATIENCE * self._period:
-            line.last = Point(time, (), time)  # So that its own jump will be seen.
+    def _admits(self, stream: int, point: Point) -> bool:
+        if self._timing is Timing.ARRIVAL or self._jumps.admits(stream, point.time):
             return True
-        self._fence = None
+        self._lines[stream].last = point
         return False
 
     def _clear(self, line: Timeline) -> None:
@@ -192,7 +191,7 @@ class Pairer:
     def _drain(self, final: bool) -> list[Sample]:
         self._place_inputs(final)
         states, inputs, period = self._states.points, self._inputs.points, self._period
-        patience = (_PATIENCE + self._delay) * period
+        patience = (PATIENCE + self._delay) * period
         samples = []
         while inputs:
             time, used, reason = inputs[0].time, 1, ""

@@ -19,6 +19,9 @@ stamps of one state's topics may differ."""
 FAST = 0.9
 """Values closer together than this share of `dt` come from a source that is faster than `dt`."""
 
+PATIENCE = 500
+"""The periods for which one stream waits for the other."""
+
 _GAP = 1.75  # Of the usual spacing: more than uneven sampling, less than one lost message.
 _WIDEST = 1.5  # Of dt.
 

@@ -12,6 +12,7 @@ from robust_ampc_ros.logs.pairing import Pairer, Timing
 DT = 20_000_000
 AHEAD = 10**15  # The receiver's clock, against the rig's.
 timings = pytest.mark.parametrize("timing", Timing)
+stamped = pytest.mark.parametrize("timing", [Timing.ANSWER, Timing.STAMP])
 
 
 def traffic(count, timing, stamp=lambda k: k * DT, latency=lambda k: 0):
@@ -25,14 +26,15 @@ def traffic(count, timing, stamp=lambda k: k * DT, latency=lambda k: 0):
     return states, inputs
 
 
-def pair(states, inputs, delay=0, seed=None, burst=5):
-    """Feed the streams in turn, or in random bursts."""
+def pair(states, inputs, delay=0, seed=None, burst=5, lead=(0, 0)):
+    """Feed `lead` messages of each stream, then the rest in turn, or in random bursts."""
     pairer, samples = Pairer(DT / 1e9, delay), []
     rng = np.random.default_rng(seed)
     queues = [(list(states), pairer.add_state), (list(inputs), pairer.add_input)]
+    counts = list(lead)
     while any(queue for queue, _ in queues):
         for queue, add in queues:
-            count = 1 if seed is None else rng.integers(burst)
+            count = counts.pop(0) if counts else 1 if seed is None else rng.integers(burst)
             samples += [sample for item in queue[:count] for sample in add(*item)]
             del queue[:count]
     return samples + pairer.finish(), pairer
@@ -80,6 +82,54 @@ def test_a_jump_of_the_clock_gives_no_false_sample(timing, jump, delay):
         found = steps(*streams, delay, seed=seed, burst=9)
         assert 29 not in found
         assert set(range(70, 89)) <= set(found)
+
+
+def jumping(count, timing, jumps):
+    """Return streams whose clock jumps by `jumps[k]` periods just before step `k`."""
+    return traffic(
+        count, timing, lambda k: (5000 + k + sum(by for at, by in jumps.items() if at <= k)) * DT
+    )
+
+
+@stamped
+@pytest.mark.parametrize("seed", range(100))
+def test_several_jumps_and_disorder_give_no_false_sample_in_any_order(timing, seed):
+    rng = np.random.default_rng(seed)
+    sizes = rng.choice([-1000, -300, -40, -40, -7, -3, -3, -1, 2, 500], 4).tolist()
+    moments = 3 * rng.choice(np.arange(1, 20), 7, replace=False)
+    states, inputs = jumping(200, timing, dict(zip(moments[:4].tolist(), sizes, strict=True)))
+    for k in moments[4:]:
+        states[k], states[k + 1] = states[k + 1], states[k]
+    assert set(range(150, 199)) <= set(steps(states, inputs, seed=seed, burst=3))
+    for burst in (15, 60):  # A jump costs as many samples as one topic is ahead, so maybe all.
+        steps(states, inputs, seed=seed, burst=burst)
+
+
+@stamped
+def test_a_topic_that_is_read_two_jumps_ahead_keeps_its_samples_after_the_second(timing):
+    states, inputs = jumping(90, timing, {30: -30, 60: -30})
+    for lead in ((90, 0), (0, 90)):
+        assert steps(states, inputs, lead=lead) == list(range(60, 89))
+
+
+def test_learning_resumes_at_once_when_the_watchdog_has_bridged_a_jump():
+    states, inputs = jumping(60, Timing.ANSWER, {30: -300})
+    inputs[30:33] = [((5000 + k) * DT + DT // 2, (-1,), Timing.ANSWER, True) for k in (30, 31, 32)]
+    assert steps(states, inputs) == [*range(29), *range(33, 59)]
+
+
+@stamped
+def test_one_stamp_far_in_the_future_costs_little(timing):
+    states, inputs = traffic(60, timing)
+    states[20] = (10**6 * DT, *states[20][1:])
+    assert len(steps(states, inputs)) >= 55
+
+
+@stamped
+def test_a_topic_that_missed_a_jump_of_a_loop_is_not_ignored_for_ever(timing):
+    states, inputs = jumping(1000, timing, dict.fromkeys(range(100, 1000, 100), -100))
+    found = steps(states, inputs[150:], lead=(150, 0))
+    assert set(range(700, 799)) <= set(found)
 
 
 @timings
