@@ -25,6 +25,7 @@ from robust_ampc_ros.errors import BadInput
 from robust_ampc_ros.nodes.wire import stream, to_nanoseconds
 
 POLL_SECONDS = 0.1
+_MOST_PASSES = 4
 
 
 class Priority(Enum):
@@ -168,12 +169,17 @@ class Inbox:
 
     def deliver(self, bulk: bool = False) -> int:
         """Call back for every waiting message, in the order of arrival, and return their number."""
-        mail = [
-            (info["received_timestamp"], info["source_timestamp"], listener, message)
-            for listener in self._listeners
-            if (listener.priority is Priority.BULK) == bulk
-            for message, info in self._take(listener)
-        ]
+        mail: list[tuple[int, int, Listener, Any]] = []
+        for _ in range(_MOST_PASSES):
+            taken = [
+                (info["received_timestamp"], info["source_timestamp"], listener, message)
+                for listener in self._listeners
+                if (listener.priority is Priority.BULK) == bulk
+                for message, info in self._take(listener)
+            ]
+            mail += taken
+            if len(taken) <= 1:  # After a longer pass, the topics read first may be behind.
+                break
         mail.sort(key=lambda each: each[0])
         for received, sent, listener, message in mail:
             now = self.simulated_time

@@ -91,10 +91,16 @@ def test_disorder_jumps_and_bad_messages_give_no_false_sample(graph, tmp_path):
     rig.connect()
     assert all(plan.certified for plan in rig.run(20))
 
-    version = int(graph.call(Trigger, "publish_envelope").message)
-    graph.wait(lambda: envelopes and envelopes[-1].version >= version, "the envelope")
-    assert not envelopes[-1].refutation
-    assert 30 <= envelopes[-1].samples - learned(rig.problem)[0].samples <= len(rig.visited)
+    def new_samples():
+        version = int(graph.call(Trigger, "publish_envelope").message)
+        graph.wait(lambda: envelopes and envelopes[-1].version >= version, "the envelope")
+        assert not envelopes[-1].refutation
+        return envelopes[-1].samples - learned(rig.problem)[0].samples
+
+    # How many are lost at a jump depends on the order of arrival. Learning must go on after it.
+    steps = len(rig.visited)
+    graph.wait(lambda: rig.run(10) and new_samples() > steps, "samples after the last jump")
+    assert new_samples() < len(rig.visited)
     graph.wait_for_log("estimator", "x.0 is nan")
 
 
