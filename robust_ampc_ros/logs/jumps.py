@@ -7,19 +7,20 @@ that one makes the same jump, or both have passed the stamps that repeat.
 
 from collections import deque
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from robust_ampc_ros.logs.timeline import PATIENCE
 
 STATES, INPUTS = 0, 1
 
-_SHORT = 16  # Periods. Up to here a jump may be mere disorder, so none is taken for another.
+_SHORT = 16  # Periods. Up to here a jump may well be disorder, so only its exact twin matches it.
 
 
-class _Jump(NamedTuple):
-    size: int
+@dataclass
+class _Jump:
+    start: int
     landing: int
     reached: int  # No stamp above it comes twice.
+    straggler: bool = False  # The very next stamp went on from `start`.
 
 
 @dataclass
@@ -37,40 +38,50 @@ class Jumps:
         self._shut_out = 0
 
     def jump(self, stream: int, landing: int) -> bool:
-        """Note that `stream` goes back to `landing`. Return whether the other has done so too."""
+        """Note that `stream` goes back. Return whether the other's points are from after that."""
         own, other = self._streams[stream], self._streams[1 - stream]
         start = landing if own.time is None else own.time
+        new = _Jump(start, landing, start + self._period // 2)
         for index, jump in enumerate(other.jumps):
-            if self._alike(start - landing, jump.size):
+            if self._alike(new, jump):
                 for _ in range(index + 1):
                     other.jumps.popleft()
                 own.jumps.clear()
-                return True
-        reached = start
+                # Nearer to the start, the other may be about to make this jump, in a loop.
+                return other.time is not None and 2 * other.time <= start + landing
         if other.time is not None and not own.jumps and not other.jumps:
-            reached = max(start, other.time)
-        own.jumps.append(_Jump(start - landing, landing, reached + self._period // 2))
+            new.reached += max(0, other.time - start)
+        own.jumps.append(new)
         return False
 
     def admits(self, stream: int, time: int) -> bool:
         """Take the stamp of every message, and tell whether the message may be paired."""
         own, other = self._streams[stream], self._streams[1 - stream]
         before, own.time = own.time, time
+        if own.jumps and (jump := own.jumps[-1]).landing == before:
+            jump.straggler |= time > jump.start > before + self._period
         for one, two in ((own, other), (other, own)):
             while one.jumps and self._is_over(one.jumps[0], one.time, two.time):
                 one.jumps.popleft()
-        if not own.jumps and not other.jumps:
+        step = 0 if before is None else min(max(time - before, 0), self._period)
+        if other.jumps:
+            self._shut_out += step
+        elif not own.jumps:
+            self._shut_out = max(0, self._shut_out - step)
+        if self._shut_out > PATIENCE * self._period:  # It is not late: it has missed a jump.
             self._shut_out = 0
-        elif other.jumps and before is not None:
-            self._shut_out += min(max(time - before, 0), self._period)
-            if self._shut_out > PATIENCE * self._period:  # It is not late: it missed the jump.
-                own.jumps.clear()
-                other.jumps.clear()
+            own.jumps.clear()
+            other.jumps.clear()
         return not other.jumps
 
-    def _alike(self, first: int, second: int) -> bool:
-        small, large = sorted((first, second))
-        return small > _SHORT * self._period and large <= 2 * small
+    def _alike(self, new: _Jump, old: _Jump) -> bool:
+        small, large = sorted((new.start - new.landing, old.start - old.landing))
+        apart, short = abs(new.landing - old.landing), _SHORT * self._period
+        if old.straggler:
+            return False
+        if small <= short:
+            return 2 * max(apart, abs(new.start - old.start)) < self._period
+        return large <= 2 * small or apart <= short
 
     def _is_over(self, jump: _Jump, own: int | None, other: int | None) -> bool:
         if own is None or other is None:

@@ -106,10 +106,10 @@ def test_several_jumps_and_disorder_give_no_false_sample_in_any_order(timing, se
 
 
 @stamped
-def test_a_topic_that_is_read_two_jumps_ahead_keeps_its_samples_after_the_second(timing):
-    states, inputs = jumping(90, timing, {30: -30, 60: -30})
-    for lead in ((90, 0), (0, 90)):
-        assert steps(states, inputs, lead=lead) == list(range(60, 89))
+@pytest.mark.parametrize("lead", [(90, 0), (0, 90)])
+def test_a_topic_read_two_jumps_ahead_costs_as_many_samples_as_it_leads(timing, lead):
+    found = steps(*jumping(200, timing, {30: -30, 60: -30}), lead=lead)
+    assert set(range(60 + max(lead) + 1, 199)) <= set(found)
 
 
 def test_learning_resumes_at_once_when_the_watchdog_has_bridged_a_jump():
@@ -125,11 +125,49 @@ def test_one_stamp_far_in_the_future_costs_little(timing):
     assert len(steps(states, inputs)) >= 55
 
 
+def looping(count, timing, length):
+    return jumping(count, timing, dict.fromkeys(range(length, count, length), -length))
+
+
 @stamped
-def test_a_topic_that_missed_a_jump_of_a_loop_is_not_ignored_for_ever(timing):
-    states, inputs = jumping(1000, timing, dict.fromkeys(range(100, 1000, 100), -100))
-    found = steps(states, inputs[150:], lead=(150, 0))
-    assert set(range(700, 799)) <= set(found)
+@pytest.mark.parametrize("length", [10, 17, 100, 101, 450])
+@pytest.mark.parametrize("late", [0, 1])
+@pytest.mark.parametrize("behind", [-1, 0, 1, 2])
+def test_a_topic_that_missed_a_jump_of_a_loop_catches_up(timing, length, late, behind):
+    streams, lead = list(looping(1500, timing, length)), [0, 0]
+    streams[late] = streams[late][length + 5 :]
+    lead[1 - late] = length + 5 + behind
+    found = steps(*streams, lead=lead)
+    assert sum(step >= 1200 for step in found) >= 0.7 * 300
+
+
+@stamped
+def test_a_short_loop_costs_one_sample_a_round(timing):
+    found = steps(*looping(100, timing, 10))
+    assert found == [k for k in range(99) if k % 10 != 9]
+
+
+@pytest.mark.parametrize("lag", [0, 1])
+def test_a_simulator_may_be_down_for_long_between_its_runs(lag):
+    pairer, found = Pairer(DT / 1e9), []
+    for run in range(4):
+        states = [(k * DT, (100 * run + k,)) for k in range(100)]
+        for index in range(100 + lag):
+            if index < 100:
+                found += pairer.add_state(*states[index])
+            if index >= lag:
+                found += pairer.add_input(*states[index - lag])
+        for k in range(100, 250):
+            found += pairer.add_input(k * DT + DT // 2, (-1,), irregular=True)
+    expected = [(k, k, k + 1) for k in range(400) if k % 100 != 99]
+    assert [(each.x[0], each.u[0], each.x_next[0]) for each in found] == expected
+
+
+@stamped
+def test_a_straggler_is_not_taken_for_a_jump_of_the_other_topic(timing):
+    states, inputs = jumping(200, timing, {60: -20})
+    inputs.insert(45, inputs.pop(25))
+    assert set(range(100, 199)) <= set(steps(states, inputs, lead=(10, 0)))
 
 
 @timings
