@@ -304,6 +304,18 @@ class Rig:
             self.graph.idle(0.02)
         return plan
 
+    def reach_the_estimator(self):
+        """Step until it learns, and return the plans. DDS may match it seconds after its peers."""
+        graph, plans = self.graph, []
+        first = graph.wait(lambda: graph.status("estimator")["samples kept"], "the estimator")
+
+        def learns():
+            plans.append(self.step())
+            return graph.poll(lambda: graph.status("estimator")["samples kept"] != first, 0.03)
+
+        graph.wait(learns, "samples")
+        return plans
+
     def miss(self):
         """Let a period pass with no usable state, and return the watchdog's plan."""
         seen = len(self.plans)

@@ -9,16 +9,21 @@ from graph import Rig, stamp_of, write_problem
 from robust_ampc_ros.logs.traffic import SampleReader
 from robust_ampc_ros.nodes.processes import node_command
 
-# The MPC node, which after a signal stops itself once: on the next call of one method.
+# The MPC node, which after a signal stalls once, on the next call of one method, until SIGCONT.
+# The threads of DDS run on. If they stopped too, it might resume before they had read /clock.
 STALLING_MPC = """
-import signal, sys
+import signal, sys, time
 from rclpy.publisher import Publisher
 from robust_ampc_ros.nodes.mpc import Pilot, main
 
 def stalling(self, *arguments, real={method}):
     if getattr(self, "topic_name", "/input") in ("/input", "/command"):
         {method} = real
-        signal.raise_signal(signal.SIGSTOP)
+        resumed = []
+        signal.signal(signal.SIGCONT, lambda *_: resumed.append(True))
+        print("Stalled.", flush=True)
+        while not resumed:
+            time.sleep(0.005)
     return real(self, *arguments)
 
 def arm(*_):
@@ -89,7 +94,7 @@ def test_a_state_that_waits_for_a_stopped_node_in_wall_clock_time(graph, tmp_pat
 
 
 def stall_once(graph, problem, method, **parameters):
-    """Return a rig whose MPC node has stopped in `method`, on its way to answering the state."""
+    """Return a rig whose MPC node has stalled in `method`, on its way to answering the state."""
     line = node_command("mpc_node", {"problem": problem, **parameters})
     graph.processes.start("mpc", [line[0], "-c", STALLING_MPC.format(method=method), *line[2:]])
     graph.latch_what_was_learned(problem)
@@ -100,7 +105,7 @@ def stall_once(graph, problem, method, **parameters):
     graph.wait_for_log("mpc", "Armed")
     rig.show_time(rig.time)
     rig.send(rig.x, rig.stamp)
-    graph.wait(lambda: graph.is_stopped("mpc"), "the stall")
+    graph.wait_for_log("mpc", "Stalled")
     return rig
 
 

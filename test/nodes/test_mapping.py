@@ -97,8 +97,8 @@ def test_joints_in_any_order_or_missing_from_a_best_effort_publisher(graph, tmp_
     rig.check_commands(lambda command: command.data[1])
 
     other = graph.publisher(JointState, "joints", subscribers=2)
-    other.publish(stamped(JointState(name=["left"], position=[0.0], velocity=[0.0]), rig.stamp))
-    graph.wait_for_log("mpc", "no joint 'hinge'")
+    left = stamped(JointState(name=["left"], position=[0.0], velocity=[0.0]), rig.stamp)
+    graph.wait(lambda: other.publish(left) or "no joint 'hinge'" in graph.log("mpc"), "a warning")
     assert "no joint 'hinge'" in rig.miss().reason
     rig.connect()
 

@@ -37,7 +37,7 @@ def test_killed_nodes_come_back_and_lose_nothing(graph, tmp_path):
     terminals = graph.listen(msg.TerminalSet, "terminal_set", latched(100))
     rig = Rig(graph, "paper", start=(-1, 2))
     rig.connect()
-    plans = rig.run(20)
+    plans = rig.run(20) + rig.reach_the_estimator()
     before = fresh_envelope(graph, envelopes)
     plans += run_until(rig, lambda: rig.plans[-1].envelope_version >= before.version)
 
@@ -46,10 +46,9 @@ def test_killed_nodes_come_back_and_lose_nothing(graph, tmp_path):
     file.unlink()  # only the MPC node's copies are left
     plans += rig.run(10)
     known, seen = {each.id for each in terminals}, (len(envelopes), len(terminals))
-    graph.processes.restart("estimator")
-    graph.processes.restart("terminal_set")
-    graph.wait_for_log("estimator", "from a peer's copy")
-    graph.wait_for_log("terminal_set", "from a peer's copy")
+    for name in ("terminal_set", "estimator"):  # With an envelope, it could find the set anew.
+        graph.processes.restart(name)
+        graph.wait_for_log(name, "from a peer's copy")
     graph.wait(lambda: envelopes[-1].version > before.version, "the merged envelope")
     graph.wait(lambda: terminals[seen[1] :], "the terminal set again")
     plans += rig.run(10)
@@ -138,7 +137,7 @@ def test_a_bump_ends_certification_until_the_operator_clears_it(graph, tmp_path)
     graph.start_controller("paper", file, publish_period=3600, save_period=3600)
     rig = Rig(graph, "paper")
     rig.connect()
-    graph.wait(lambda: rig.step() and graph.status("estimator")["samples kept"] > "200", "samples")
+    rig.reach_the_estimator()
     rig.x = rig.x + np.array([0.3, 0])
     plan = run_until(rig, lambda: not rig.plans[-1].certified)[-1]
 

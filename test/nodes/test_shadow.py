@@ -70,6 +70,16 @@ class Player:
             for topic in (state, command)
         }
 
+    def reach_the_estimator(self):
+        """Show the first time until its reports bear it. DDS may match /clock seconds late."""
+        first, reports = self._records[0][0], self._graph.diagnostics
+
+        def heard():
+            self._hold(first, 0.02)
+            return any(stamp_of(m) == first and m.status[0].name == "/estimator" for m in reports)
+
+        self._graph.wait(heard, "the estimator to follow /clock")
+
     def play(self, rate, pause_before=()):
         for index, (now, topic, data) in enumerate(self._records):
             before = self._records[max(index - 1, 0)][0]
@@ -103,6 +113,7 @@ def test_pauses_loops_and_other_rates_give_no_false_sample_and_no_command(graph,
     problem = load_problem(file)
     graph.start_controller(file, kept, shadow=True)
     player = Player(graph, problem, record(problem, tmp_path / "bag"))
+    player.reach_the_estimator()
     count = most = learned(problem)[0].samples
 
     # Each pass begins with the clock jumping back, from a state that the first does not follow.

@@ -68,6 +68,7 @@ def test_disorder_jumps_and_bad_messages_give_no_false_sample(graph, tmp_path):
     envelopes = graph.listen(msg.Envelope, "envelope", latched())
     rig = Rig(graph, "paper")
     rig.connect()
+    rig.reach_the_estimator()
 
     # The plant is moved at each fault, so that any sample across one would refute the model.
     for _ in range(2):
