@@ -178,7 +178,8 @@ class Inbox:
                 for message, info in self._take(listener)
             ]
             mail += taken
-            if len(taken) <= 1:  # After a longer pass, the topics read first may be behind.
+            # The topics read first may be behind by now. If /clock is, even one message matters.
+            if len(taken) <= (1 if self._clock is None else 0):
                 break
         mail.sort(key=lambda each: each[0])
         for received, sent, listener, message in mail:

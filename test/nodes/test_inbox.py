@@ -2,10 +2,11 @@
 
 from graph import TIMEOUT
 from rclpy.duration import Duration
+from rosgraph_msgs.msg import Clock
 from std_msgs.msg import Int64
 
-from robust_ampc_ros.nodes.inbox import Inbox, Listener
-from robust_ampc_ros.nodes.wire import stream
+from robust_ampc_ros.nodes.inbox import Inbox, Listener, Priority
+from robust_ampc_ros.nodes.wire import set_time, stream
 
 
 def test_a_node_that_is_held_up_between_two_topics_still_gets_them_in_turn(graph, monkeypatch):
@@ -28,3 +29,25 @@ def test_a_node_that_is_held_up_between_two_topics_still_gets_them_in_turn(graph
     monkeypatch.setattr(inbox, "_take", take_and_be_held_up)
     inbox.deliver()
     assert heard == list(range(20))
+
+
+def test_a_message_gets_the_simulated_time_that_came_just_before_it(graph, monkeypatch):
+    inbox, times, unsent = Inbox(graph.node, print), [], [Clock()]
+    set_time(unsent[0].clock, 7)
+    inbox.follow_clock(Priority.URGENT)
+    inbox.add(Listener(Int64, "bare", lambda _, arrival: times.append(arrival.sent), stream()))
+    clock = graph.publisher(Clock, "/clock", subscribers=1)
+    bare = graph.publisher(Int64, "bare", subscribers=1)
+    take = inbox._take
+
+    def take_and_be_held_up(listener):
+        taken = take(listener)
+        if listener.kind is Clock and unsent:
+            clock.publish(unsent.pop())
+            bare.publish(Int64())
+            assert bare.wait_for_all_acked(Duration(seconds=TIMEOUT))
+        return taken
+
+    monkeypatch.setattr(inbox, "_take", take_and_be_held_up)
+    inbox.deliver()
+    assert times == [7]
