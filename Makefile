@@ -69,5 +69,5 @@ $(VENV)/.installed$(EXTRA): $(TOOLS) pyproject.toml $(COPIED)
 	echo "Installing into $(VENV); the first time takes a few minutes"
 	touch $@.new
 	extras=$$(echo $$(test -s $(TOOLS) && echo ros) $(EXTRA) | tr " " ,) && \
-		ROBUST_AMPC_BUILD_DIR=$(VENV)/build $(PIP) --no-build-isolation --editable ".[$$extras]"
+		ROBUST_AMPC_BUILD_DIR=$(VENV)/build $(PIP) --no-build-isolation --editable ".$${extras:+[$$extras]}"
 	touch -r $@.new $@ $(VENV)/.installed && rm $@.new
