@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from robust_ampc_ros.control.planning import ideal
+from robust_ampc_ros.control.planning.search import Search
 from robust_ampc_ros.problem.loading import problem_from_dict
 
 
@@ -68,3 +70,9 @@ def warm_up(steps):
     first = [step.certified for step in steps].index(True)
     assert [step.reason for step in steps[first:] if not step.certified] == []
     return first
+
+
+def find_no_plan(monkeypatch):
+    """Make each step's first plan fail, and the search that regulates after it."""
+    monkeypatch.setattr(ideal, "is_eligible", lambda *_: False)
+    monkeypatch.setattr(Search, "regulate", lambda *_: None)

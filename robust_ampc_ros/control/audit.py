@@ -7,7 +7,7 @@ import numpy as np
 
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.certificate import certify_plainly
-from robust_ampc_ros.control.estimate import assumed_since
+from robust_ampc_ros.control.estimate import assumed_since, bounds_in
 from robust_ampc_ros.control.observer import Observer, Readings
 from robust_ampc_ros.control.plan import Plan
 from robust_ampc_ros.control.step import Step
@@ -94,7 +94,7 @@ class Auditor:
         if self._problem.measured is None:
             same = np.array_equal(estimate.state[:states], estimate.measurement)
             return "" if same else "its estimate is not its measurement"
-        acted, bounds = step.since or (step.input, None)
+        acted, bounds = _since(step, step.input)
         is_known = self._last is not None and self._assumed_rightly(acted, bounds, envelope)
         if self._last and self._last.estimate and estimate.age > self._last.estimate.age + 1:
             self._is_tracking = self._is_unproven = False
@@ -112,9 +112,8 @@ class Auditor:
             observer.seed(list(self._run)[-observer.start.length :], estimate.state[:states].copy())
             own = observer.estimate(estimate.measurement, estimate.state[states:])
         elif estimate.age > 1 and was_tracking and is_known and bounds is not None:
-            own = observer.update(
-                estimate.measurement, estimate.state[states:], acted, bounds, bounds.centre
-            )
+            assumed = np.array([*bounds, bounds.centre])
+            own = observer.update(estimate.measurement, estimate.state[states:], acted, assumed)
         else:
             self._is_unproven = self._last is None or (
                 self._is_unproven and (is_known or not estimate.age)
@@ -144,7 +143,7 @@ class Auditor:
                 return True
         envelope.overall()
         return _loosely(bounds).contains(
-            assumed_since(envelope, self._last.plan.estimate, acted)[0]
+            bounds_in(assumed_since(envelope, self._last.plan.estimate, acted))
         )
 
     def _went_as_planned(self, policy: Plan, acted: Array) -> bool:
@@ -189,7 +188,7 @@ class Auditor:
                 return ""
             return "it continues a policy that has not passed the check"
         queue = np.append(before.state[system.states :], before.input)[system.m :]
-        acted, bounds = step.since or (np.zeros(0), None)
+        acted, bounds = _since(step, np.zeros(0))
         if not (
             self._went_as_planned(before, acted)
             and np.array_equal(queue, estimate.state[system.states :])
@@ -198,9 +197,9 @@ class Auditor:
             return "it continues a policy that was not followed"
         allowed = estimate.age == before.estimate.age + 1
         if self._problem.measured is None:
-            readings, guess = Readings(estimate.loop), before.outlook.nominal[0]
-            readings.update(before.estimate.measurement, queue, acted, None, guess)
-            readings.update(estimate.measurement, queue, acted, bounds, guess)
+            readings = Readings(estimate.loop)
+            readings.update(before.estimate.measurement, queue, acted, None)
+            readings.update(estimate.measurement, queue, acted, before.assumed)
             allowed = readings.vouches()
         own = before.continued(estimate) if allowed else None
         if own is None:
@@ -229,6 +228,10 @@ def true_regions(problem: Problem, measured: Box) -> Box:
     system = system_of(problem)
     errors = system.stack(problem.measurement_noise, np.zeros(system.m))
     return measured.widen(errors).intersect(system.box)
+
+
+def _since(step: Step, otherwise: Array) -> tuple[Array, Box | None]:
+    return (step.since[0], bounds_in(step.since[1])) if step.since else (otherwise, None)
 
 
 def _loosely(bounds: Box) -> Box:

@@ -20,7 +20,7 @@ from robust_ampc_ros.kernels import (
     OutMatrix,
     OutVector,
     Vector,
-    kernel,
+    leaf,
     packed,
 )
 from robust_ampc_ros.sets.box import Box
@@ -33,11 +33,14 @@ class CheckMaps(NamedTuple):
 
     Attributes:
         order: The checked rows, with those that the same sources move side by side.
-        spreads: Those of the response in that order, without the zeros around each source's.
-        spans: Per source, where its part of `spreads` begins, its first row, and its length.
+        spreads: Those of the response in that order, without the zeros around them. Four sources
+            lie in four rows, and are added in one pass.
+        spans: Per four: where their part of `spreads` begins, its first row, its length, and
+            which sources they are.
         numbers: Per checked row: its origin, its constant spread, and its two limits.
         regions: In two rows, the checked rows that have a region, and the place of each.
         copies: Likewise, those that repeat an entry of the present y.
+        radii, sums, work: Room to work in: per source, per checked row, and for two of [y, g].
     """
 
     stage: Indices
@@ -49,11 +52,14 @@ class CheckMaps(NamedTuple):
     tail: Matrix
     groups: int
     order: Indices
-    spreads: Vector
+    spreads: Matrix
     spans: IndexMatrix
     numbers: Matrix
     regions: IndexMatrix
     copies: IndexMatrix
+    radii: OutVector
+    sums: OutVector
+    work: OutMatrix
 
 
 class Response:
@@ -78,6 +84,7 @@ class Response:
             *_compacted(self.spreads, system.E.shape[1] * len(system.edges), len(system.edges)),
             np.array([prediction.origin, self.constant, *prediction.limits]),
             *(np.array([np.flatnonzero(each >= 0), each[each >= 0]]) for each in places),
+            *map(np.empty, self.spreads.shape), np.empty((2, system.model.shape[1])),
         )))  # fmt: skip
 
     def middle_offsets(self, offsets: Array, outlook: Outlook) -> Array:
@@ -114,15 +121,19 @@ class Response:
 def _compacted(spreads: Array, values: int, stages: int) -> tuple[np.ndarray, Array, np.ndarray]:
     """Return the `order`, `spreads` and `spans` of `CheckMaps`. Decoupled axes then cost less."""
     moved = (spreads[:values] != 0).reshape(stages, values // stages, len(spreads.T)).any(axis=0)
-    order, parts, spans = np.lexsort([np.arange(len(spreads.T)), *moved]), [np.zeros(0)], []
-    start = 0
-    for source in spreads:
-        rows = np.flatnonzero(source[order])
-        first, end = (rows[0], rows[-1] + 1) if len(rows) else (0, 0)
-        parts.append(source[order[first:end]])
-        spans.append((start, first, end - first))
-        start += end - first
-    return order, np.concatenate(parts), np.array(spans, np.int64).reshape(-1, 3)
+    order = np.lexsort([np.arange(len(spreads.T)), *moved])
+    used = (spreads != 0)[:, order]
+    first, end = used.argmax(axis=1), len(order) - used[:, ::-1].argmax(axis=1)
+    sources, parts, spans, start = np.lexsort([first, end]), [np.zeros((4, 0))], [], 0
+    sources = sources[used.any(axis=1)[sources]]
+    for index in range(0, len(sources), 4):
+        four = sources[index : index + 4]
+        rows = order[first[four].min() : end[four].max()]
+        parts.append(np.zeros((4, len(rows))))
+        parts[-1][: len(four)] = spreads[four][:, rows]
+        spans.append((start, first[four].min(), len(rows), *np.resize(four, 4)))
+        start += len(rows)
+    return order, np.hstack(parts), np.array(spans, np.int64).reshape(-1, 7)
 
 
 class Verdict(NamedTuple):
@@ -198,7 +209,7 @@ def certify_plainly(
     return Verdict(holds, first, rows)
 
 
-@kernel
+@leaf
 def _centres(
     held: Held[CheckMaps],
     state: Vector,
@@ -211,7 +222,7 @@ def _centres(
     """Write each row's deviation from the equilibrium, if g is in the middle of its bounds."""
     stage, model, K, origin, limit_rows, settle, tail, groups = held.value[:8]
     (count, size), n, length = limit_rows.shape, len(state), len(offsets) - 1
-    y, x = np.empty(model.shape[1]), np.empty(n)  # y is followed by g
+    y, x = held.value.work[0], held.value.work[1]  # y is followed by g
     for i in range(n):
         x[i] = state[i] - origin[i]
     for step in range(length + 1):
@@ -250,7 +261,24 @@ def _centres(
             later[row] += tail[i, row] * apart
 
 
-@kernel
+@leaf
+def _add_up(held: Held[CheckMaps], spread: OutVector) -> None:
+    """Write how far the sources together move each row, for the `radii` in the maps."""
+    maps = held.value
+    spreads, spans, radii, sums = maps.spreads, maps.spans, maps.radii, maps.sums
+    sums.fill(0.0)
+    for span in spans:
+        start, first = np.uint64(span[0]), np.uint64(span[1])
+        a, b, c, d = radii[span[3]], radii[span[4]], radii[span[5]], radii[span[6]]
+        for entry in range(np.uint64(span[2])):  # unsigned, it takes many at once
+            at = start + entry
+            pair = spreads[0, at] * a + spreads[1, at] * b
+            sums[first + entry] += pair + (spreads[2, at] * c + spreads[3, at] * d)
+    for index in range(len(sums)):
+        spread[np.uint64(maps.order[index])] = sums[index]
+
+
+@leaf
 def check(
     held: Held[CheckMaps],
     state: Vector,
@@ -278,21 +306,18 @@ def check(
     for index in range(maps.copies.shape[1]):
         entry = maps.copies[1, index]
         centres[maps.copies[0, index]] = state[entry] if entry < n else command[entry - n]
-    low, high, sums = lower.ravel(), upper.ravel(), np.zeros(len(spread))
-    for source in range(len(maps.spans)):
+    low, high, radii = lower.reshape(lower.size), upper.reshape(upper.size), maps.radii
+    for source in range(len(radii)):
         radius = (high[source] - low[source]) / 2 if source < len(low) else doubt[source - len(low)]
         broken += not 0 <= radius < np.inf
-        start, first_row = np.uint64(maps.spans[source, 0]), np.uint64(maps.spans[source, 1])
-        for entry in range(np.uint64(maps.spans[source, 2])):  # unsigned, it takes many at once
-            sums[first_row + entry] += maps.spreads[start + entry] * radius
-    for index in range(len(sums)):
-        spread[np.uint64(maps.order[index])] = sums[index]
+        radii[source] = radius
+    _add_up(held, spread)
     for row in range(len(centres)):
         radius = spread[row] + numbers[1, row]
         least, most = centres[row] - radius, centres[row] + radius
         centres[row], spread[row] = least, most
         broken += not ((numbers[2, row] <= least) & (most <= numbers[3, row]))
-    low, high = region_lower.ravel(), region_upper.ravel()
+    low, high = region_lower.reshape(region_lower.size), region_upper.reshape(region_upper.size)
     for index in range(maps.regions.shape[1]):
         at, place = np.uint64(maps.regions[0, index]), np.uint64(maps.regions[1, index])
         broken += not ((low[place] <= centres[at]) & (spread[at] <= high[place]))

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from robust_ampc_ros.arrays import Array
-from robust_ampc_ros.control.estimate import Estimate, doubt_spread
+from robust_ampc_ros.control.estimate import Estimate, bounds_in, doubt_spread
+from robust_ampc_ros.control.observer_kernels import advance, correct, is_outside, narrow
 from robust_ampc_ros.control.start import Run, Start
-from robust_ampc_ros.kernels import Indices, Matrix, OutMatrix, OutVector, Vector, kernel, leaf
 from robust_ampc_ros.learning.envelope import Envelope
 from robust_ampc_ros.problem.loop import Loop
 from robust_ampc_ros.sets.box import Box
@@ -22,8 +22,9 @@ class Readings:
 
     Attributes:
         follows: Whether the last measurement can be the successor of the one before.
-        bias: In two rows, the steady push that the model and the guess of d miss, and the steady
-            part of what the measurements differ from their prediction. It serves the cost only.
+        bias: In three rows: the steady push that the model and the guess of d miss, the steady
+            part of the true state less the estimate, and that of what the measurements differ
+            from their prediction. It changes in place, and serves the cost only.
     """
 
     def __init__(self, loop: Loop) -> None:
@@ -40,13 +41,14 @@ class Readings:
         drifts = system.W.any() or bounded or problem.measured is not None
         self._pace = min((1 - slowest) / 2, 0.1) * drifts
         self.remembers = bool(drifts or self._errors.any())
+        self.bias, self._offset = np.zeros((3, states)), np.zeros((states, len(self._sensors)))
+        self._possible, self._work = np.zeros((2, states)), np.zeros((3, states))
         self.reset()
 
     def reset(self) -> None:
         self.latest: Estimate | None = None
-        self.follows, self.bias = False, np.zeros((2, self.loop.system.states))
-        self._possible = np.zeros((4, len(self._noise)))  # the last two rows are room to work in
-        self._wary = 0
+        self.follows, self._wary = False, 0
+        self.bias.fill(0.0)
 
     def interrupt(self) -> None:
         """Note that the next measurement does not follow from the last."""
@@ -56,52 +58,37 @@ class Readings:
         """Return the estimate that a long stay at `state` would end in."""
         return Estimate(np.append(state, queue), self._errors, _NOTHING, state, 1, self.loop)
 
-    def offset(self) -> Array:
-        """Return the steady part of the true state less the estimate."""
-        return np.zeros(self.loop.system.states)
-
-    def update(
-        self, y: Array, queue: Array, acted: Array, bounds: Box | None, guess: Array
-    ) -> Estimate:
-        """Return the estimate at `y`. Since the last, `acted` has acted, and g was in `bounds`."""
-        last, self._before = self.latest, (self.latest, acted, bounds)
-        self.follows = (
-            last is not None
-            and bounds is not None
-            and _narrow(
-                y,
-                acted,
-                *bounds,
-                self._model,
-                self._origin,
-                self._noise,
-                self._errors,
-                self._possible,
-            )
-        )
+    def update(self, y: Array, queue: Array, acted: Array, assumed: Array | None) -> Estimate:
+        """Return the estimate at `y`. Since the last, `acted` has acted and g was as `assumed`."""
+        last = self.latest
+        self._before = last, acted, assumed
+        self.follows = last is not None and assumed is not None and narrow(
+            y, acted, assumed, self._model, self._origin, self._noise, self._errors,
+            self._possible, self._work,
+        )  # fmt: skip
         if not self.follows:
             np.subtract(y, self._origin[: len(y)], out=self._possible[0])
             self._possible[1] = self._errors
             self._wary, self.bias[:] = (0 if last is None else _AFTER_A_JUMP), 0.0
         elif self.remembers:
             assert last is not None
-            assert bounds is not None
+            assert assumed is not None
             self._wary -= 1
-            self._correct(last.measurement.copy(), y, acted, bounds, guess, self._pace)
+            self._correct(last.measurement.copy(), y, acted, assumed, self._pace)
         state = np.concatenate([y, queue]) if len(queue) else y
-        self.latest = Estimate(state, self._errors, _NOTHING, y, 1, self.loop)
-        return self.latest
+        self.latest = estimate = Estimate(state, self._errors, _NOTHING, y, 1, self.loop)
+        return estimate
 
     def vouches(self) -> bool:
         """Is there an allowed step that leads from the measurement before to the last?
 
         Sensor noise can hide a small jump, so a caller who was just seen to jump is not believed.
         """
-        (last, acted, bounds), now, system = self._before, self.latest, self.loop.system
-        if not (self.follows and last and now and bounds) or (
-            self._wary > 0 and self._errors.any()
-        ):
+        (last, acted, assumed), now, system = self._before, self.latest, self.loop.system
+        if not (self.follows and last and now) or (self._wary > 0 and self._errors.any()):
             return False
+        assert assumed is not None
+        bounds = bounds_in(assumed)
         problem, states = system.problem, system.states
         point = np.append(np.append(last.measurement, acted) - self._origin, bounds.centre)
         miss = now.measurement - self._origin[:states] - self._model @ point
@@ -117,15 +104,11 @@ class Readings:
         left = miss - sources @ np.clip(found.x * unit / sizes, -1, 1)
         return bool((np.abs(left) <= system.rounding / 2).all())
 
-    def _correct(
-        self, x: Array, y: Array, acted: Array, bounds: Box, guess: Array, pace: float
-    ) -> Array:
-        surprise = np.empty(len(y))
-        _correct(
-            y, acted, *bounds, guess, self._model, self._origin, self._L, self._sensors, pace, x,
-            self.bias, surprise,
+    def _correct(self, x: Array, y: Array, acted: Array, assumed: Array, pace: float) -> None:
+        correct(
+            y, acted, assumed, self._model, self._origin, self._L, self._offset, self._sensors,
+            pace, x, self.bias, self._work,
         )  # fmt: skip
-        return surprise
 
 
 class Observer(Readings):
@@ -157,7 +140,7 @@ class Observer(Readings):
         shown = (
             C @ (problem.A @ settle + np.eye(states)) @ pushes / system.scale[self._sensors, None]
         )
-        self._offset = settle @ pushes @ np.linalg.pinv(shown) / system.scale[self._sensors]
+        self._offset[:] = settle @ pushes @ np.linalg.pinv(shown) / system.scale[self._sensors]
 
     def reset(self) -> None:
         super().reset()
@@ -176,29 +159,23 @@ class Observer(Readings):
         self.is_warm = True
         return Estimate(np.append(state, queue), radius, doubt, state[self._sensors], 1, self.loop)
 
-    def offset(self) -> Array:
-        return self._offset.dot(self.bias[1, : len(self._sensors)])
-
     def vouches(self) -> bool:
         return self.follows
 
-    def update(
-        self, y: Array, queue: Array, acted: Array, bounds: Box | None, guess: Array
-    ) -> Estimate:
-        x, states = self._x, len(self._noise)
-        self.follows = False
-        if x is None or bounds is None:
-            x = self._origin[:states].copy() if x is None else x
+    def update(self, y: Array, queue: Array, acted: Array, assumed: Array | None) -> Estimate:
+        x, self.follows = self._x, False
+        if x is None or assumed is None:
+            x = self._origin[: len(self._noise)].copy() if x is None else x
             x[self._sensors] = y
         else:
-            surprise = self._correct(x, y, acted, bounds, guess, self._pace * self.is_warm)
+            self._correct(x, y, acted, assumed, self._pace * self.is_warm)
             if self._age:
-                self.follows = self._advance(surprise, bounds)
+                self.follows = self._advance(assumed)
         if self._age and not self.follows:
             self.interrupt()
         if not self._age:
-            x = self._begin(x, y, acted, bounds)
-        if self._age and _is_outside(x, self._spread, y, self._errors, self._sensors, self._limits):
+            x = self._begin(x, y, acted, None if assumed is None else bounds_in(assumed))
+        if self._age and is_outside(x, self._spread, y, self._errors, self._sensors, self._limits):
             self.interrupt()
             self.follows = False
         self._x = x
@@ -210,7 +187,7 @@ class Observer(Readings):
             radius, doubt = self._spread[: len(self._x)], self._doubt
         else:
             radius, doubt = np.full(len(self._x), np.inf), np.full(self._table.shape[1], np.inf)
-        state = np.concatenate([self._x, queue])
+        state = np.concatenate([self._x, queue]) if len(queue) else self._x.copy()
         self.latest = Estimate(state, radius, doubt, y, self._age, self.loop)
         return self.latest
 
@@ -222,12 +199,12 @@ class Observer(Readings):
         self._doubt = np.append(np.zeros(self._table.shape[1] - len(x)), np.diag(self._left))
         self._x, self._spread, self._age = x, self._table @ self._doubt + self._constant, 1
 
-    def _advance(self, surprise: Array, bounds: Box) -> bool:
+    def _advance(self, assumed: Array) -> bool:
         allowed, self._spread = self._spread, np.empty(len(self._spread))
         self._doubt = np.empty(len(self._doubt))
-        explained, self.is_warm = _advance(
-            surprise, allowed, *bounds, self._seen, self._F, self._table, self._constant,
-            self._lags, self._past, self._left, self._doubt, self._spread,
+        explained, self.is_warm = advance(
+            allowed, assumed, self._seen, self._F, self._table, self._constant, self._lags,
+            self._past, self._left, self._doubt, self._spread, self._work,
         )  # fmt: skip
         self._age += 1
         return explained
@@ -247,145 +224,6 @@ class Observer(Readings):
         x = box.clip(np.where(np.isfinite(x), x, box.centre))
         self.seed(list(self._run), x)
         return x
-
-
-@leaf
-def _narrow(
-    y: Vector,
-    acted: Vector,
-    lower: Vector,
-    upper: Vector,
-    model: Matrix,
-    origin: Vector,
-    noise: Vector,
-    errors: Vector,
-    possible: OutMatrix,
-) -> bool:
-    """Advance the centre and radius of the possible states, cut by `y`; say if any are left."""
-    n, m, before = len(y), len(acted), possible[2:]
-    for i in range(n):
-        before[0, i], before[1, i] = possible[0, i], possible[1, i]
-    for i in range(n):
-        centre, radius = 0.0, noise[i]
-        for j in range(n):
-            centre += model[i, j] * before[0, j]
-            radius += abs(model[i, j]) * before[1, j]
-        for j in range(m):
-            centre += model[i, n + j] * (acted[j] - origin[n + j])
-        for j in range(len(lower)):
-            if model[i, n + m + j] != 0:
-                centre += model[i, n + m + j] * (lower[j] + upper[j]) / 2
-                radius += abs(model[i, n + m + j]) * (upper[j] - lower[j]) / 2
-        seen = y[i] - origin[i]
-        if not abs(seen - centre) <= radius + errors[i] < np.inf:
-            return False
-        low, high = max(centre - radius, seen - errors[i]), min(centre + radius, seen + errors[i])
-        possible[0, i], possible[1, i] = (low + high) / 2, max(high - low, 0.0) / 2
-    return True
-
-
-@kernel
-def _correct(
-    y: Vector,
-    acted: Vector,
-    lower: Vector,
-    upper: Vector,
-    guess: Vector,
-    model: Matrix,
-    origin: Vector,
-    L: Matrix,
-    sensors: Indices,
-    pace: float,
-    x: OutVector,
-    bias: OutMatrix,
-    surprise: OutVector,
-) -> None:
-    """Take the estimate `x` one step on, and average what the prediction missed."""
-    n, m = len(x), len(acted)
-    predicted, missed = np.zeros(n), np.zeros(n)
-    for i in range(n):
-        for j in range(n):
-            predicted[i] += model[i, j] * (x[j] - origin[j])
-        for j in range(m):
-            predicted[i] += model[i, n + j] * (acted[j] - origin[n + j])
-        for j in range(len(lower)):
-            middle = (lower[j] + upper[j]) / 2 if upper[j] - lower[j] < np.inf else guess[j]
-            predicted[i] += model[i, n + m + j] * middle
-            missed[i] += model[i, n + m + j] * (middle - guess[j])
-    for j in range(len(y)):
-        surprise[j] = y[j] - origin[sensors[j]] - predicted[sensors[j]]
-    for i in range(n):
-        correction = 0.0
-        for j in range(len(y)):
-            correction += L[i, j] * surprise[j]
-        x[i] = origin[i] + (predicted[i] + correction)
-        if pace > 0 and abs(correction) < np.inf:
-            bias[0, i] += pace * (missed[i] + correction - bias[0, i])
-            bias[1, i] += pace * (surprise[i] - bias[1, i]) if i < len(y) else 0.0
-
-
-@kernel
-def _advance(
-    surprise: Vector,
-    allowed: Vector,
-    lower: Vector,
-    upper: Vector,
-    seen: Matrix,
-    F: Matrix,
-    table: Matrix,
-    constant: Vector,
-    lags: Indices,
-    past: OutMatrix,
-    left: OutMatrix,
-    doubt: OutVector,
-    spread: OutVector,
-) -> tuple[bool, bool]:
-    """Take the bound on the error one step on. Return whether the surprise was an allowed one,
-    and whether the error at the start has faded. The last row of `past` is for all older steps."""
-    n, p, radius = len(F), len(lower), (upper - lower) / 2
-    explained = warm = True
-    for j in range(len(surprise)):
-        most = allowed[n + j]
-        for value in range(p):
-            most += seen[j, value] * radius[value]
-        explained = explained and abs(surprise[j]) <= most < np.inf
-    doubt[:] = 0.0
-    for value in range(p):
-        past[-1, value] = max(past[-1, value], past[-2, value])
-        group = len(lags) - 2
-        for lag in range(len(past) - 2, -1, -1):
-            past[lag, value] = past[lag - 1, value] if lag else radius[value]
-            group -= lag < lags[group]
-            doubt[group * p + value] = max(doubt[group * p + value], past[lag, value])
-        doubt[(len(lags) - 1) * p + value] = past[-1, value]
-    before, first = left.copy(), len(doubt) - n
-    for i in range(n):
-        for j in range(n):
-            left[i, j] = 0.0
-            for k in range(n):
-                left[i, j] += F[i, k] * before[k, j]
-            if abs(left[i, j]) < 1e-200:  # far below the allowance for rounding, and slow
-                left[i, j] = 0.0
-            doubt[first + i] += abs(left[i, j])
-    for row in range(len(spread)):
-        spread[row] = constant[row]
-        for column in range(len(doubt)):
-            spread[row] += table[row, column] * doubt[column]
-        warm = warm and (row >= n or doubt[first + row] <= 0.2 * spread[row])
-    return explained, warm
-
-
-@leaf
-def _is_outside(
-    x: Vector, spread: Vector, y: Vector, errors: Vector, sensors: Indices, limits: Matrix
-) -> bool:
-    for i in range(len(x)):
-        if not (limits[0, i] <= x[i] + spread[i] and x[i] - spread[i] <= limits[1, i]):
-            return True
-    for j in range(len(y)):
-        if y[j] + errors[j] < limits[0, sensors[j]] or y[j] - errors[j] > limits[1, sensors[j]]:
-            return True
-    return False
 
 
 def observer_for(loop: Loop) -> Readings:

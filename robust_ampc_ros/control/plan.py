@@ -72,9 +72,11 @@ class Plan:
     def holds(self) -> bool:
         return self.verdict.holds
 
-    def assumed(self) -> tuple[Box, Array]:
-        """Return the bounds on g in the first step, and its guess."""
-        return self.outlook.bounds.row(0), self.outlook.nominal[0]
+    @Lazy
+    def assumed(self) -> Array:
+        """In three rows, the bounds on g in the first step and its guess."""
+        _, (lower, upper), nominal = self.outlook
+        return np.array([lower[0], upper[0], nominal[0]])
 
     @property
     def feedback(self) -> Array | None:

@@ -13,6 +13,7 @@ from robust_ampc_ros.control.observer import observer_for
 from robust_ampc_ros.control.plan import Plan
 from robust_ampc_ros.control.planning.cost import Wish
 from robust_ampc_ros.control.planning.explorer import Explorer
+from robust_ampc_ros.control.planning.ideal import Sheet
 from robust_ampc_ros.control.planning.navigator import Navigator, Reference, read_wanted
 from robust_ampc_ros.control.planning.search import Search
 from robust_ampc_ros.control.planning.situation import Situation
@@ -26,7 +27,6 @@ from robust_ampc_ros.kernels import compile_kernels
 from robust_ampc_ros.learning.envelope import Envelope
 from robust_ampc_ros.problem.feedback import loop_of
 from robust_ampc_ros.problem.model import Problem
-from robust_ampc_ros.sets.box import Box
 
 _PATIENCE = 10  # steps before an unanswered request is repeated
 
@@ -57,12 +57,11 @@ class Planner:
         self._problem, loop = problem, loop_of(problem)
         self._system = system = loop.system
         self._observer, self._sensor_names = observer_for(loop), problem.sensor_names
-        self._navigator, self._explorer = Navigator(system), Explorer(system)
+        self._navigator, self._explorer = Navigator(system, self._observer), Explorer(system)
         self._search = Search(loop, forever=False)
         self._prepared: dict[tuple[int, ...], Search] = {}
         self._is_exact = problem.measured is None and not problem.measurement_noise.any()
         self._is_literal = problem.method == "paper"
-        self._no_values = np.zeros(system.E.shape[1])
         self._at_home, self._wait, self._clearings = True, 0, envelope.clearings
         self.reset()
 
@@ -81,7 +80,7 @@ class Planner:
             system.equilibrium[system.states : system.n],
             system.equilibrium[system.n :],
         )
-        self._since: tuple[Array, Box] | None = None
+        self._since: tuple[Array, Array] | None = None
         self._coasted, self._is_disturbed = 0, False
         self._observer.reset()
         self._navigator.reset()
@@ -143,10 +142,7 @@ class Planner:
     ) -> Step:
         """Return the input that follows the reference."""
         deadline, estimate = deadline_after(time_budget), self.watch(x, pending, applied)
-        now = self._situation(
-            estimate, self._navigator.wish(self.envelope, self._observer), deadline
-        )
-        return self._answer(now, self._plan(now, self._navigator.is_home and self._at_home))
+        return self._decide(estimate, self._navigator.wish(self.envelope), deadline)
 
     def explore(
         self,
@@ -157,14 +153,14 @@ class Planner:
     ) -> Step:
         """Return a certified input that seeks information. Failing that, one that regulates."""
         deadline, estimate = deadline_after(time_budget), self.watch(x, pending, applied)
-        calm = self._navigator.wish(self.envelope, self._observer)
-        now, plan = self._situation(estimate, calm, deadline), None
-        if self._can_certify(now):
+        calm = self._navigator.wish(self.envelope)
+        now, plan = self._situation(self._first(estimate, calm), calm, deadline), None
+        if self._can_certify(estimate):
             pulled = replace(now, wish=calm._replace(pull=self._explorer.pull(self._search, now)))
             pulled.ideal = self._search.ideal(pulled, now.outlook)
             plan = self._plan(pulled, False)
             now = replace(pulled, wish=calm, ideal=self._search.ideal(pulled, pulled.outlook, calm))
-        return self._answer(now, plan or now.stored or self._plan(now, False))
+        return self._conclude(now, plan or now.stored or self._plan(now, False))
 
     def filter(
         self,
@@ -180,9 +176,8 @@ class Planner:
         if self.terminal is not None:
             _ = self._search.filters  # built now, and not when a limit is near
         first = None if asked is None else allowed_input(self._system, asked, self._command, True)
-        wish = self._navigator.filter_wish(self.envelope, self._observer, estimate.state, first)
-        now = self._situation(estimate, wish, deadline)
-        step = self._answer(now, self._plan(now, False), describe=False)
+        wish = self._navigator.filter_wish(self.envelope, estimate.state, first)
+        step = self._decide(estimate, wish, deadline, filters=True)
         step.wanted = asked
         if asked is None:
             step.setpoint_reason = "no usable input is wanted, so the plant is brought to rest"
@@ -197,8 +192,7 @@ class Planner:
         """
         self.reset()
         estimate = self._observer.settled(np.array(state), self._queue, self.envelope)
-        now = self._situation(estimate, self._navigator.wish(self.envelope, self._observer), np.inf)
-        step = self._answer(now, self._plan(now, self._navigator.is_home and self._at_home))
+        step = self._decide(estimate, self._navigator.wish(self.envelope), np.inf)
         self.reset()
         return step.reason
 
@@ -220,7 +214,7 @@ class Planner:
         self, x: ArrayLike, pending: ArrayLike | None = None, applied: ArrayLike | None = None
     ) -> Estimate:
         """Take a measurement. A caller who skips a step must give the next one `applied`."""
-        system, observer, envelope = self._system, self._observer, self.envelope
+        observer, envelope = self._observer, self.envelope
         y = as_vector(x, "x", self._sensor_names)
         if pending is not None or applied is not None:
             self._correct_inputs(pending, applied)
@@ -229,18 +223,18 @@ class Planner:
         last, plan = observer.latest, self._certified
         if self._is_disturbed or (plan is not None and plan.estimate is not last):
             self._certified = self._carried = plan = None
-        acted, bounds, guess = self._command, None, self._no_values
+        acted, assumed = self._command, None
         if last is not None and self._problem.delay:
-            acted = last.state[system.acting]
+            acted = last.state[self._system.acting]
         if plan is not None:
-            bounds, guess = plan.assumed()
+            assumed = plan.assumed
         elif last is not None and observer.remembers:
-            bounds, guess = assumed_since(envelope, last, acted)
+            assumed = assumed_since(envelope, last, acted)
         if self._is_disturbed:
             observer.interrupt()
             self._is_disturbed = False
-        self._since = None if bounds is None else (acted, bounds)
-        estimate = observer.update(y, self._queue, acted, bounds, guess)
+        self._since = None if assumed is None else (acted, assumed)
+        estimate = observer.update(y, self._queue, acted, assumed)
         if not observer.follows:
             self._certified = self._carried = None
         return estimate
@@ -265,44 +259,57 @@ class Planner:
             self._certified = self._carried = None
         self._queue, self._command = queue, command
 
-    def _situation(self, estimate: Estimate, wish: Wish, deadline: float) -> Situation:
+    def _decide(
+        self, estimate: Estimate, wish: Wish, deadline: float, filters: bool = False
+    ) -> Step:
+        """Return the step for a wish. Mostly its first plan is certified, and none is better."""
+        first = self._first(estimate, wish)
+        if first.holds and not self._is_literal and self._can_certify(estimate):
+            self._certified, self._carried = first, first if self._is_exact else None
+            return self._answer(first, first.input, "fixed gain", "", filters)
+        now = self._situation(first, wish, deadline)
+        at_home = not filters and self._navigator.is_home and self._at_home
+        return self._conclude(now, self._plan(now, at_home), filters)
+
+    def _first(self, estimate: Estimate, wish: Wish) -> Sheet:
+        refresh = wish.preview > self._system.horizon or self.terminal is None
+        return self._search.first.plan(
+            self.envelope, estimate, wish, self._certified, self._carried, refresh
+        )
+
+    def _situation(self, first: Sheet, wish: Wish, deadline: float) -> Situation:
         search, last, terminal = self._search, self._certified, self.terminal
-        refresh = wish.preview > self._system.horizon or terminal is None
-        ideal = search.first.plan(self.envelope, estimate, wish, last, self._carried, refresh)
-        now = Situation(self.envelope, wish, ideal, ideal, deadline, last, self._observer.vouches)
+        now = Situation(self.envelope, wish, first, first, deadline, last, self._observer.vouches)
         if self._is_literal and (overall := self.envelope.overall()).is_finite():
             from robust_ampc_ros.control.literal import outlook_from
 
             site = terminal.site if terminal else Site(self._system.box, overall)
             with np.errstate(over="ignore", invalid="ignore"):
                 carried = self._carried.outlook if self._carried else None
-                outlook = outlook_from(self._system, self.envelope, estimate, carried, site)
+                outlook = outlook_from(self._system, self.envelope, first.estimate, carried, site)
                 now.ideal = search.ideal(now, outlook)
         elif wish.pull is not None:
-            now.ideal = search.ideal(now, ideal.outlook)
+            now.ideal = search.ideal(now, first.outlook)
         return now
 
-    def _can_certify(self, now: Situation) -> bool:
-        return (
-            self.terminal is not None
-            and not self.envelope.refutation
-            and now.ideal.estimate.age > 0
-        )
+    def _can_certify(self, estimate: Estimate) -> bool:
+        return self.terminal is not None and not self.envelope.refutation and estimate.age > 0
 
     def _plan(self, now: Situation, at_home: bool) -> Plan | None:
         """Return a new certified plan, if there is one."""
-        if self.terminal is None or not self._can_certify(now):
+        if self.terminal is None or not self._can_certify(now.estimate):
             return None
         find = self._search.regulate if at_home else self._search.steer
         plan = find(now, self.terminal)
         if plan is None and self._carried is not None and now.stored is None:
             self._certified = self._carried = None  # the state jumped after all
-            fresh = self._situation(now.estimate, now.wish, now.deadline)
+            fresh = self._situation(self._first(now.estimate, now.wish), now.wish, now.deadline)
             now.first, now.ideal, now.last, now.effort = fresh.first, fresh.ideal, None, None
             plan = find(now, self.terminal)
         return plan
 
-    def _answer(self, now: Situation, plan: Plan | None, describe: bool = True) -> Step:
+    def _conclude(self, now: Situation, plan: Plan | None, filters: bool = False) -> Step:
+        """Return the step with this new plan, or else the stored policy, or else a best effort."""
         reason, source = "", "stored policy"
         if plan is not None:
             source = "fixed gain" if plan.response.feedback is None else "free gain"
@@ -325,8 +332,11 @@ class Planner:
                 )
         else:
             command = plan.input
+        return self._answer(plan, command, source, reason, filters)
+
+    def _answer(self, plan: Plan, command: Array, source: str, reason: str, filters: bool) -> Step:
         self._last, self._coasted, navigator = plan, 0, self._navigator
-        setpoint, why = navigator.describe(plan) if describe else (navigator.setpoint(), "")
+        setpoint, why = (navigator.setpoint(), "") if filters else navigator.describe(plan)
         return Step(
             self._send(command), not reason, reason, source, setpoint, why, self.envelope.version,
             plan, self.terminal, self._since,

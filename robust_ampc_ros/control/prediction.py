@@ -11,7 +11,7 @@ import numpy as np
 
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.estimate import doubt_spread
-from robust_ampc_ros.kernels import Indices, Matrix, OutMatrix, Vector, kernel
+from robust_ampc_ros.kernels import Indices, Matrix, OutMatrix, Vector, leaf
 from robust_ampc_ros.problem.loop import Loop, absolute_sum
 from robust_ampc_ros.sets.box import Box
 
@@ -225,7 +225,7 @@ def _checked_steps(stack: Array, apart: Array, tolerance: Array) -> tuple[list[i
     return steps, np.array([*gaps, 0 * tolerance])
 
 
-@kernel
+@leaf
 def run_ahead(
     state: Vector,
     offsets: Matrix,
@@ -237,27 +237,25 @@ def run_ahead(
     origin: Vector,
     course: OutMatrix,
 ) -> None:
-    n, size = len(state), len(origin)
-    y, x = np.empty(size), np.empty(n)
-    for i in range(n):
-        x[i] = state[i] - origin[i]
+    n, size, last = len(state), len(origin), len(course) - 1
+    for i in range(n):  # it holds deviations until the end
+        course[0, i] = state[i] - origin[i]
     for step in range(len(course)):
-        then = min(step + skip, len(course) - 1)
-        for i in range(n):
-            y[i] = x[i]
+        then, y = min(step + skip, last), course[step]
         for i in range(size - n):
             total = offsets[then, i]
             for j in range(n):
-                total += K[i, j] * x[j]
-            y[n + i] = total
-        for i in range(size):
-            course[step, i] = origin[i] + y[i]
-        for i in range(n):
+                total += K[i, j] * y[j]
+            y[np.uint64(n + i)] = total
+        g = values[stage[then]]
+        for i in range(n if step < last else 0):
             total = 0.0
             for j in range(size):
                 total += model[i, j] * y[j]
-            for j in range(values.shape[1]):
-                total += model[i, size + j] * values[stage[then], j]
-            x[i] = total
+            for j in range(len(g)):
+                total += model[i, np.uint64(size + j)] * g[j]
+            course[step + 1, i] = total
+        for i in range(size):
+            y[i] += origin[i]
     for i in range(n):
         course[0, i] = state[i]

@@ -6,7 +6,7 @@ import numpy as np
 
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.estimate import Estimate
-from robust_ampc_ros.kernels import Cube, Held, Matrix, OutMatrix, Vector, kernel, packed
+from robust_ampc_ros.kernels import Held, Matrix, OutMatrix, OutVector, Vector, leaf, packed
 from robust_ampc_ros.problem.system import System
 from robust_ampc_ros.sets.box import Box
 
@@ -27,13 +27,19 @@ class Site(NamedTuple):
 
 
 class ReachMaps(NamedTuple):
-    """How the state spreads with g and the estimate's error, and without either. Steps are last."""
+    """How the state spreads with g and the estimate's error, and without either.
+
+    `spread`, `widths` and each row of `effects` have the states of one step after another.
+    """
 
     model: Matrix
     origin: Vector
     push: Vector
-    effects: Cube
-    spread: Matrix
+    effects: Matrix
+    spread: Vector
+    horizon: int
+    widths: OutVector
+    work: OutMatrix
 
 
 class Reach:
@@ -60,8 +66,9 @@ class Reach:
             widened += np.abs(power @ system.W).sum(axis=1) + np.abs(power) @ system.slack[:n]
             power = system.A @ power
         arrays = packed(
-            system.model, system.equilibrium, push, effects.transpose(1, 2, 0), spread.T
-        )
+            system.model, system.equilibrium, push, np.hstack(list(effects)), spread.ravel(), N,
+            np.empty(N * n), np.empty((2, n)),
+        )  # fmt: skip
         self.maps = Held(ReachMaps(*arrays))
 
     def uncut(self, estimate: Estimate, values: Array) -> Box:
@@ -73,7 +80,7 @@ class Reach:
         return regions
 
 
-@kernel
+@leaf
 def reach(
     held: Held[ReachMaps],
     state: Vector,
@@ -89,20 +96,21 @@ def reach(
     upper: OutMatrix,
 ) -> None:
     """Cut the horizon's regions to what can be reached, within what was known `skip` steps ago."""
-    model, origin, push, effects, spread = held.value
-    (n, N), size, p = spread.shape, len(origin), lower.shape[1]
-    x, following, widths = np.empty(n), np.empty(n), spread.copy()
+    model, origin, push, effects, spread, N, widths, work = held.value
+    n, size, p, x, following = len(push), len(origin), lower.shape[1], work[0], work[1]
+    for entry in range(len(widths)):
+        widths[entry] = spread[entry]
+    for j in range(len(radius)):
+        for entry in range(len(widths) if radius[j] > 0 else 0):
+            widths[entry] += effects[p + j, entry] * radius[j]
     for i in range(n):
         x[i] = state[i] - origin[i]
     for step in range(N):
-        for j in range(len(radius)):
-            for i in range(n if radius[j] > 0 else 0):
-                widths[i, step] += effects[p + j, i, step] * radius[j]
         for i in range(n):  # a NaN, from an overflow, leaves the limit on its side
             a, b = low[step, i], high[step, i]
             if step + skip < N:
                 a, b = least[step + skip, i], most[step + skip, i]
-            centre, width = origin[i] + x[i], widths[i, step]
+            centre, width = origin[i] + x[i], widths[np.uint64(step * n + i)]
             low[step, i] = min(centre - width, b) if centre - width > a else a
             high[step, i] = max(centre + width, a) if centre + width < b else b
         if step + skip == N:
@@ -117,7 +125,8 @@ def reach(
             lower[step, j], upper[step, j] = a, b
             for i in range(n):
                 following[i] += model[i, size + j] * ((a + b) / 2)
-                for lag in range(N - step - 1 if b != a else 0):
-                    widths[i, np.uint64(step + 1 + lag)] += effects[j, i, lag] * ((b - a) / 2)
+            later = widths[(step + 1) * n :]
+            for entry in range(len(later) if b != a else 0):
+                later[entry] += effects[j, entry] * ((b - a) / 2)
         for i in range(n):
             x[i] = following[i]

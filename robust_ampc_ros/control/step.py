@@ -8,7 +8,6 @@ from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.estimate import Estimate
 from robust_ampc_ros.control.plan import Plan
 from robust_ampc_ros.control.terminal.terminal_set import TerminalSet
-from robust_ampc_ros.sets.box import Box
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +31,8 @@ class Step:
         setpoint: The steady state, or the point of a trajectory, being followed.
         setpoint_reason: Why that differs from the reference, or the input from the wanted one.
         terminal: The set that gave the plan its gain.
-        since: The input that acted since the last step, and the bounds assumed for g meanwhile.
+        since: The input that acted since the last step, and rows that begin with the lower and
+            upper bounds assumed for g meanwhile.
         wanted: The input that the filter was asked for, if there was a usable one.
     """
 
@@ -45,7 +45,7 @@ class Step:
     envelope_version: int
     plan: Plan | None
     terminal: TerminalSet | None = None
-    since: tuple[Array, Box] | None = None
+    since: tuple[Array, Array] | None = None
     wanted: Array | None = None
 
     @property

@@ -9,6 +9,7 @@ Kernels spell products and copies out as loops. On a few numbers, that is many t
 an array expression, and compiles faster too.
 """
 
+import math
 import threading
 from collections.abc import Callable
 from functools import cached_property
@@ -28,6 +29,7 @@ IndexMatrix = Annotated[NDArray[np.int64], "int64", 2, True]
 OutVector = Annotated[Array, "float64", 1, False]
 OutMatrix = Annotated[Array, "float64", 2, False]
 OutCube = Annotated[Array, "float64", 3, False]
+OutIndices = Annotated[NDArray[np.int64], "int64", 1, False]
 OutIndexMatrix = Annotated[NDArray[np.int64], "int64", 2, False]
 OutFlags = Annotated[NDArray[np.bool_], "boolean", 1, False]
 
@@ -45,9 +47,19 @@ def kernel(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def leaf(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Mark a kernel that makes no array and takes no `Held`, and so counts no references."""
+    """Mark a kernel that makes no array. It counts no references, and is far quicker to call."""
     _waiting.append((function, True))
     return function
+
+
+def lesser(a: float, b: float) -> float:
+    """Return `min`, passing over a NaN. A compiled loop takes this of many numbers at once."""
+    return b if math.isnan(a) else min(a, b)
+
+
+def greater(a: float, b: float) -> float:
+    """Return `max`, likewise."""
+    return b if math.isnan(a) else max(a, b)
 
 
 class Held(Generic[Value]):
@@ -64,14 +76,13 @@ class Held(Generic[Value]):
         return Held, (self.value, self._item)
 
     @cached_property
-    def _native(self) -> Any:
+    def _numba_type_(self) -> Any:
+        """What numba asks of an argument first. It then reads `address`."""
         from robust_ampc_ros.kernels.compiler import native
 
-        return native(self.value, self._item)
-
-    # These two are what numba reads of a structure.
-    _numba_type_ = cached_property(lambda self: self._native._numba_type_)
-    _meminfo = cached_property(lambda self: self._native._meminfo)
+        kind, self._memory = native(self.value, self._item)
+        self.address = self._memory.ctypes.data
+        return kind
 
 
 def packed(*arguments: Any) -> tuple[Any, ...]:

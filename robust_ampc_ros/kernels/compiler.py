@@ -3,31 +3,19 @@
 import hashlib
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, get_args, get_origin, get_type_hints
 
 import numba
+import numpy as np
 from numba import types
 from numba.core import event
-from numba.experimental import structref
-from numba.typed import List
 
 from robust_ampc_ros.kernels import Held
+from robust_ampc_ros.kernels.native import Pointer, lay_out, store
 
 _sources: dict[Any, set[str]] = {}  # per compiled kernel, the modules that its code comes from
-
-
-@structref.register
-class _HeldType(types.StructRef):
-    pass
-
-
-class _Native(structref.StructRefProxy):
-    pass
-
-
-structref.define_proxy(_Native, _HeldType, ["value"])
 
 
 class _Notice(event.Listener):
@@ -56,13 +44,10 @@ def compile_all(waiting: list[tuple[Callable[..., Any], bool]]) -> None:
             del waiting[0]
 
 
-def native(value: Any, item: type | None) -> Any:
-    """Return numba's structure around the value of a `Held`."""
-    if item is not None:
-        items, value = value, _no_items(_type(item, True))
-        for each in items:
-            _append(value, each)
-    return _hold(value)
+def native(value: Any, item: type | None) -> tuple[Pointer, np.ndarray]:
+    """Return the type of a `Held` with this value, and the memory that it points to."""
+    kind = _pointer(item or type(value), item is not None)
+    return kind, lay_out(value if item else [value], kind, _write)
 
 
 def _jit(function: Callable[..., Any], is_leaf: bool = False) -> Any:
@@ -79,8 +64,10 @@ def _compile(function: Callable[..., Any], is_leaf: bool) -> Any:
     signature = tuple(_type(hint, False) for hint in hints.values())
     # Numba watches only a kernel's own file. Its name picks the cache, so the others go in there.
     used = [function.__globals__.get(name) for name in function.__code__.co_names]
-    others = [_sources[each] for each in used if isinstance(each, type(_hold))]
-    sources = {function.__module__}.union(*others, *map(_modules, hints.values()))
+    others = [_sources[each] for each in used if isinstance(each, type(_write))]
+    sources = {function.__module__, Pointer.__module__}.union(
+        *others, *map(_modules, hints.values())
+    )
     digest = hashlib.sha256(repr([each for each in used if isinstance(each, int | float)]).encode())
     for name in sorted(sources):
         digest.update(Path(str(sys.modules[name].__file__)).read_bytes())
@@ -103,13 +90,16 @@ def _type(hint: Any, is_held: bool) -> Any:
     if hasattr(hint, "_fields"):
         fields = get_type_hints(hint, include_extras=True).values()
         return types.BaseTuple.from_types([_type(each, True) for each in fields], hint)
-    inner = _type(get_args(hint)[0], True)
-    if get_origin(hint) is Held:
-        _hold.compile((inner,))
-        return _HeldType([("value", inner)])
-    _no_items.compile((types.TypeRef(inner),))
-    _append.compile((types.ListType(inner), inner))
-    return types.ListType(inner)
+    (inner,) = get_args(hint)
+    return _pointer(*get_args(inner), True) if get_origin(inner) is list else _pointer(inner, False)
+
+
+@cache
+def _pointer(item: type, is_list: bool) -> Pointer:
+    _write.disable_compile(False)
+    _write.compile((types.int64, _type(item, True)))
+    _write.disable_compile()
+    return Pointer(_type(item, True), is_list)
 
 
 def _modules(hint: Any) -> set[str]:
@@ -120,16 +110,6 @@ def _modules(hint: Any) -> set[str]:
     return set().union(*map(_modules, inner))
 
 
-@_jit
-def _hold(value: Any) -> Any:
-    return _Native(value)
-
-
-@_jit
-def _no_items(kind: Any) -> Any:
-    return List.empty_list(kind)
-
-
-@_jit
-def _append(items: Any, item: Any) -> None:
-    items.append(item)
+@partial(_jit, is_leaf=True)
+def _write(address: int, item: Any) -> None:
+    store(address, item)

@@ -56,7 +56,8 @@ class BlockEnvelope:
         self.tables = Tables(
             self.first, self.euclidean, is_fine, shape, self.slopes, self.overall, cells.grid,
             cells.table, cells.slabs, store.records, store.points, store.tops, store.counts,
-            np.empty((4, len(store.records))), shape.copy(),
+            np.empty((4, max(*store.records.shape))), shape.copy(),
+            np.zeros(cells.counts[1:].prod(), np.int64),
         )  # fmt: skip
         self._held = Held([self.tables], Tables)
 

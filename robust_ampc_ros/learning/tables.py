@@ -10,6 +10,7 @@ from robust_ampc_ros.kernels import (
     Indices,
     Matrix,
     OutIndexMatrix,
+    OutIndices,
     OutMatrix,
     OutVector,
     Vector,
@@ -27,7 +28,7 @@ class Tables(NamedTuple):
     Attributes:
         is_fine: Whether the cells are so small that anchors add nothing to a guess.
         shape: Per argument, its column in a row of y and its number of cells.
-        work, ends: Room for the kernels to work in.
+        work, ends, starts: Room for the kernels to work in. The last is as long as a slab.
     """
 
     first: int
@@ -45,6 +46,7 @@ class Tables(NamedTuple):
     counts: Indices
     work: OutMatrix
     ends: OutIndexMatrix
+    starts: OutIndices
 
 
 Blocks = Held[list[Tables]]

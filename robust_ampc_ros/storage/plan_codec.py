@@ -9,7 +9,7 @@ import numpy as np
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.audit import true_regions
 from robust_ampc_ros.control.certificate import Response
-from robust_ampc_ros.control.estimate import Estimate
+from robust_ampc_ros.control.estimate import Estimate, bounds_in
 from robust_ampc_ros.control.plan import Plan
 from robust_ampc_ros.control.prediction import Prediction
 from robust_ampc_ros.control.reach import Outlook
@@ -65,7 +65,7 @@ def certificate_fields(step: Step) -> Fields | None:
         return None
     estimate, (regions, bounds, nominal) = plan.estimate, plan.outlook
     later = slice(estimate.loop.system.horizon, None)
-    acted, assumed = step.since or (_NOTHING, Box(_NOTHING, _NOTHING))
+    acted, assumed = step.since or (_NOTHING, np.zeros((2, 0)))
     box = estimate.box
     return {
         "measurement": estimate.measurement,
@@ -78,7 +78,7 @@ def certificate_fields(step: Step) -> Fields | None:
         "doubt": estimate.doubt,
         "observer_gain": estimate.loop.L.ravel(),
         "acted": acted,
-        **box_fields("assumed", assumed),
+        **box_fields("assumed", bounds_in(assumed)),
         "policy_age": plan.age,
         "offsets": plan.offsets.ravel(),
         **box_fields("bounds", bounds.row(later)),
@@ -135,7 +135,7 @@ def read_step(
         offsets[:N] = np.where(np.abs(shown - offsets[:N]) <= near, offsets[:N], shown)
         if len(certificate.acted):
             assumed = read_box(certificate, "assumed", system.E.shape[1], finite=False)
-            step.since = read_array(certificate, "acted", m), assumed
+            step.since = read_array(certificate, "acted", m), np.array(assumed)
         step.wanted = read_array(certificate, "wanted", m) if len(certificate.wanted) else None
     elif terminal is not None and terminal.first_release:
         outlook = outlook._replace(regions=true_regions(problem, outlook.regions))

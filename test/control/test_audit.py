@@ -3,11 +3,10 @@
 import dataclasses
 
 import pytest
-from small_problems import cart, run
+from small_problems import cart, find_no_plan, run
 
 from robust_ampc_ros import Controller
 from robust_ampc_ros.control.audit import Auditor
-from robust_ampc_ros.control.planning.search import Search
 
 ENCODER = {"measured": ["position"], "noise": {"measurement": [0.002], "input": [0.2]}}
 
@@ -17,7 +16,7 @@ def steps_of(problem, monkeypatch):
     controller = Controller(problem)
     controller.update_terminal_set()
     steps = run(controller, [0, 0], 12, error=lambda _: 0)[1]
-    monkeypatch.setattr(Search, "regulate", lambda *_: None)
+    find_no_plan(monkeypatch)
     return controller, [*steps, controller.step(steps[-1].estimate.measurement)]
 
 

@@ -3,13 +3,13 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from small_problems import find_no_plan
 
 from benchmarks.campaign import FAULTS, TASKS, edge_state, trial
 from benchmarks.gallery import learned_controller
 from benchmarks.quality import drive, explored_share
 from benchmarks.random_plants import corner, random_plant
 from robust_ampc_ros import BadInput, Controller, load_problem
-from robust_ampc_ros.control.planning.search import Search
 from robust_ampc_ros.plants.catalogue import find_plant
 from robust_ampc_ros.sets.polytope import Polytope
 
@@ -45,7 +45,7 @@ def test_the_stored_policy_stays_certified_when_no_search_succeeds(seed, monkeyp
     x = measured + corner(problem.measurement_noise, random)
     controller.reset()
     queue = [problem.equilibrium_input] * problem.delay + [controller.step(measured).input]
-    monkeypatch.setattr(Search, "regulate", lambda *_: None)
+    find_no_plan(monkeypatch)
     for _ in range(60):
         x = plant.advance(x, queue.pop(0), random)
         step = controller.step(plant.measure(x, random))

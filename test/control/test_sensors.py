@@ -6,12 +6,11 @@ import pickle
 
 import numpy as np
 import pytest
-from small_problems import cart, integrator, run, sides, warm_up
+from small_problems import cart, find_no_plan, integrator, run, sides, warm_up
 
 from benchmarks.campaign import nominal_problem
 from benchmarks.random_plants import random_plant, with_real_sensors
 from robust_ampc_ros import AssumptionViolated, BadInput, Controller
-from robust_ampc_ros.control.planning.search import Search
 from robust_ampc_ros.problem.feedback import loop_of
 
 ENCODER = {"measured": ["position"], "noise": {"measurement": [0.002], "input": [0.2]}}
@@ -105,7 +104,7 @@ def test_the_observer_uses_the_input_that_was_applied():
 def test_a_stored_policy_ends_when_another_input_is_applied(monkeypatch):
     controller = ready(cart(**ENCODER))
     run(controller, [0, 0], 10, error=lambda _: 0)
-    monkeypatch.setattr(Search, "regulate", lambda *_: None)
+    find_no_plan(monkeypatch)
     step = controller.step([0])
     assert step.source == "stored policy"
     assert controller.step([0], applied=step.input).source == "stored policy"
@@ -171,7 +170,7 @@ def test_limits_far_from_zero_behave_as_those_about_zero(origin):
 def test_a_refutation_that_was_cleared_between_two_steps_ends_the_stored_policy(monkeypatch):
     controller = ready(cart(**ENCODER))
     run(controller, [0, 0], 10, error=lambda _: 0)
-    monkeypatch.setattr(Search, "regulate", lambda *_: None)
+    find_no_plan(monkeypatch)
     assert controller.step([0]).source == "stored policy"
     with pytest.raises(AssumptionViolated):
         controller.observe(np.zeros(20), np.zeros(20), np.eye(20)[-1], follows=True)

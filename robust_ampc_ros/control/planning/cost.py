@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from robust_ampc_ros.arrays import Array
-from robust_ampc_ros.kernels import Held, Indices, Matrix, OutMatrix, Vector, kernel, packed
+from robust_ampc_ros.kernels import Held, Indices, Matrix, OutMatrix, Vector, leaf, packed
 from robust_ampc_ros.problem.loop import Loop
 
 NO_INPUT = np.zeros(0)
@@ -17,9 +17,10 @@ class Wish(NamedTuple):
     """What a step would do if there were no limits. Any wish is safe under the same certificate.
 
     Attributes:
-        targets: y to be at, less the equilibrium, per step. The last row goes on.
+        targets: y to be at, per step. The last row goes on.
         absorb: How the targets move per unit of push, if they do not allow for d yet.
-        bias: A steady push on the plant's states, on top of d.
+        shift: How they move per unit of the first two rows of `bias`, end to end.
+        bias: The observer's. Its first row is a steady push on the plant's states, on top of d.
         preview: For how many steps d counts.
         first: The input that is wanted now, whatever the targets say.
         pull: A change to the resulting offsets.
@@ -27,6 +28,7 @@ class Wish(NamedTuple):
 
     targets: Array
     absorb: Array
+    shift: Array
     bias: Array
     preview: int
     first: Array | None = None
@@ -44,6 +46,8 @@ class CostMaps(NamedTuple):
     ahead: Matrix
     back: Matrix
     is_safety_gain: bool
+    pushes: OutMatrix
+    work: OutMatrix
 
 
 class Cost:
@@ -63,15 +67,17 @@ class Cost:
         ahead = np.linalg.solve(curvature, system.B.T)
         back = np.hstack([system.P, (system.A + system.B @ system.K).T])
         arrays = packed(
-            system.stage, system.model, system.equilibrium, system.K, loop.K, ahead, back
-        )
-        self.maps = Held(CostMaps._make([*arrays, not np.array_equal(system.K, loop.K)]))
+            system.stage, system.model, system.equilibrium, system.K, loop.K, ahead, back,
+            not np.array_equal(system.K, loop.K), np.zeros((system.length + 1, system.n)),
+            np.zeros((4, 2 * len(system.scale))),
+        )  # fmt: skip
+        self.maps = Held(CostMaps(*arrays))
         self._shape = (system.length + 1, system.m)
 
     def ideal(self, state: Array, nominal: Array, wish: Wish) -> Array:
         """Return the best offsets without limits, if the blocks take their `nominal` values."""
         offsets, first = np.empty(self._shape), NO_INPUT if wish.first is None else wish.first
-        ideal_offsets(self.maps, state, nominal, *wish[:4], first, offsets)
+        ideal_offsets(self.maps, state, nominal, *wish[:5], first, offsets)
         return offsets if wish.pull is None else offsets + wish.pull
 
     @cached_property
@@ -101,33 +107,38 @@ class Cost:
         return np.asarray(directions, dtype=float)
 
 
-@kernel
+@leaf
 def ideal_offsets(
     held: Held[CostMaps],
     state: Vector,
     nominal: Matrix,
     targets: Matrix,
     absorb: Matrix,
-    bias: Vector,
+    shift: Matrix,
+    bias: Matrix,
     preview: int,
     first: Vector,
     offsets: OutMatrix,
 ) -> None:
-    stage, model, origin, best, K, ahead, back, is_safety_gain = held.value
-    (m, n), length = K.shape, len(offsets) - 1
-    pushes, y, following = np.zeros((length + 1, n)), np.empty(n + m), np.empty(n)
-    terms = np.zeros(2 * n)  # what the target misses in this step, and the price of the next state
+    stage, model, origin, best, K, ahead, back, is_safety_gain, pushes, work = held.value
+    (m, n), length, states = K.shape, len(offsets) - 1, bias.shape[1]
+    work.fill(0.0)
+    y, following, moved = work[0], work[1], work[2]
+    terms = work[3]  # what the target misses in this step, and the price of the next state
+    for i in range(len(shift)):
+        for j in range(states):
+            moved[i] += shift[i, j] * bias[0, j] + shift[i, states + j] * bias[1, j]
     for step in range(length, -1, -1):
-        for i in range(len(bias)):
-            total = bias[i]
+        for i in range(states):
+            total = bias[0, i]
             for j in range(nominal.shape[1] if step < preview else 0):
                 total += model[i, n + m + j] * nominal[stage[step], j]
             pushes[step, i] = total
         for i in range(n):
             following[i] = y[i]
         for i in range(n + m):
-            total = targets[min(step, len(targets) - 1), i]
-            for j in range(len(bias) if len(absorb) else 0):
+            total = targets[min(step, len(targets) - 1), i] - origin[i] + moved[i]
+            for j in range(states if len(absorb) else 0):
                 total += absorb[i, j] * pushes[step, j]
             y[i] = total
         for i in range(n if step < length else 0):

@@ -6,7 +6,7 @@ import numpy as np
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.plan import Plan
 from robust_ampc_ros.control.prediction import Prediction
-from robust_ampc_ros.kernels import IndexMatrix, Matrix, OutFlags, OutMatrix, Vector, kernel
+from robust_ampc_ros.kernels import IndexMatrix, Matrix, OutFlags, OutMatrix, Vector, kernel, leaf
 from robust_ampc_ros.sets.box import Box
 
 MARGIN = 4.0
@@ -143,7 +143,7 @@ class FixedGainQP:
         return self.moved(offsets, shift) if status > 0 else offsets
 
 
-@kernel
+@leaf
 def _room(
     least: Vector,
     most: Vector,
@@ -154,7 +154,7 @@ def _room(
     places: IndexMatrix,
     room: OutMatrix,
 ) -> bool:
-    low, high = region_lower.ravel(), region_upper.ravel()
+    low, high = region_lower.reshape(region_lower.size), region_upper.reshape(region_upper.size)
     for index in range(places.shape[1]):
         row, region = places[0, index], places[1, index]
         lower, upper, margin = numbers[0, index], numbers[1, index], numbers[2, index]

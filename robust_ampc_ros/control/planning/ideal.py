@@ -3,7 +3,7 @@
 In most steps it is certified, and the step is over. So one kernel calls all that it takes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,12 @@ from robust_ampc_ros.control.prediction import run_ahead
 from robust_ampc_ros.control.reach import Outlook, Reach, ReachMaps, Site, reach
 from robust_ampc_ros.kernels import (
     Held,
-    IndexMatrix,
     Indices,
     Matrix,
     OutMatrix,
     OutVector,
     Vector,
-    kernel,
+    leaf,
     packed,
 )
 from robust_ampc_ros.learning.envelope import Envelope
@@ -32,61 +31,57 @@ from robust_ampc_ros.sets.box import Box
 
 _NONE = np.zeros((0, 0))
 _NO_SHEET = np.zeros(0)
-_COMMAND, _OFFSETS, _PATH, _LOW, _HIGH, _LOWER, _UPPER, _NOMINAL, _ROWS = range(9)
 
 
 class IdealMaps(NamedTuple):
     """What the kernel needs, besides the maps of those that it calls.
 
     Attributes:
-        layout: Per part of a sheet: where it begins and ends, its rows and its columns.
+        sizes: Those of a sheet: its stages, their entries of y and of g, its offsets and inputs.
         limits: Those of y.
         region, bounds: What the stages past the horizon get.
+        course: Room to work in.
     """
 
     reach: Held[ReachMaps]
     cost: Held[CostMaps]
     check: Held[CheckMaps]
-    layout: IndexMatrix
+    sizes: Indices
     edges: Indices
     limits: Matrix
     region: OutMatrix
     bounds: OutMatrix
+    course: OutMatrix
 
 
 class Sheet(Plan):
     """A plan whose numbers lie in one array. Most steps look at few, so they are cut out late."""
 
-    numbers: Array = _NO_SHEET
-    layout: list[list[int]]
+    numbers: Array
+    sizes: tuple[int, ...]
 
     @Lazy
     def offsets(self) -> Array:
-        return self._part(_OFFSETS)
+        return self._parts[2]
 
     @Lazy
     def outlook(self) -> Outlook:
-        low, high, lower, upper, nominal = map(self._part, range(_LOW, _ROWS))
-        return Outlook(Box(low, high), Box(lower, upper), nominal)
+        boxes, values, _, _ = self._parts
+        return Outlook(Box(boxes[0], boxes[1]), Box(values[0], values[1]), values[2])
 
     @Lazy
     def verdict(self) -> Verdict:
-        rows = self._part(_ROWS)
+        rows = self._parts[3]
         return Verdict(self.holds, self.input, Box(rows[0], rows[1]))
 
     @property
     def expected(self) -> Array:
         """The path along which d was guessed."""
-        return self._part(_PATH)
+        return np.asarray(self._parts[0][2])
 
-    def assumed(self) -> tuple[Box, Array]:
-        numbers, (a, b, _, p) = self.numbers, self.layout[_LOWER]
-        c = 2 * b - a
-        return Box(numbers[a : a + p], numbers[b : b + p]), numbers[c : c + p]
-
-    def _part(self, index: int) -> Array:
-        start, end, rows, columns = self.layout[index]
-        return self.numbers[start:end].reshape(rows, columns)
+    @Lazy
+    def _parts(self) -> tuple[Array, Array, Array, Array]:
+        return _cut_plainly(self.numbers, self.sizes)
 
 
 class Ideal:
@@ -95,13 +90,12 @@ class Ideal:
     def __init__(self, reachable: Reach, cost: Cost, response: Response) -> None:
         self._response, system = response, response.prediction.system
         stages, size, p = len(system.edges), len(system.scale), system.E.shape[1]
-        shapes = [(1, system.m), (system.length + 1, system.m), *[(stages, size)] * 3]
-        shapes += [*[(stages, p)] * 3, (2, len(response.constant))]
-        ends = np.cumsum(np.prod(shapes, axis=1))
-        layout = np.column_stack([np.append(0, ends[:-1]), ends, shapes]).astype(np.int64)
-        self._layout, self._size, self._inputs = layout.tolist(), int(ends[-1]), slice(system.m)
+        steps = system.length + 1
+        self._sizes = stages, size, p, steps, system.m
+        self._length = 3 * stages * (size + p) + steps * system.m + 2 * len(response.constant)
         boxes = map(np.array, (system.box, system.box, Box.everything(p)))
-        arrays = packed(layout, system.edges.astype(np.int64), *boxes)
+        indices = np.array(self._sizes, np.int64), system.edges.astype(np.int64)
+        arrays = packed(*indices, *boxes, np.empty((steps, size)))
         self._maps = Held(IdealMaps(reachable.maps, cost.maps, response.maps, *arrays))
 
     def end_at(self, site: Site) -> None:
@@ -122,33 +116,45 @@ class Ideal:
         Regions and bounds are intersected with those `carried` from the last step. `refresh`
         tightens the bounds past the horizon too.
         """
-        response, numbers, before = self._response, np.empty(self._size), _NO_SHEET
-        offsets = nominal = _NONE
+        response, before, offsets, nominal = self._response, _NO_SHEET, _NONE, _NONE
         if last is not None and last.response.prediction is response.prediction:
             if type(last) is Sheet:
                 before = last.numbers
             else:
                 offsets, nominal = last.offsets, last.outlook.nominal
                 before = carried.numbers if type(carried) is Sheet else before
-        targets, absorb, bias, preview, first, _ = wish
-        holds = _plan(
-            self._maps, envelope.tables, estimate.state, estimate.radius, estimate.doubt,
-            targets, absorb, bias, preview, NO_INPUT if first is None else first,
-            before, offsets, nominal, type(carried) is Sheet, refresh, numbers,
-        )  # fmt: skip
-        sheet = Sheet.__new__(Sheet)
-        sheet.response, sheet.estimate, sheet.numbers = response, estimate, numbers
-        sheet.layout, sheet.input = self._layout, numbers[self._inputs]
-        sheet.holds = holds and is_eligible(response, estimate)
+        sheet, sizes = Sheet.__new__(Sheet), self._sizes
+        sheet.response, sheet.estimate, sheet.sizes = response, estimate, sizes
+        sheet.numbers = numbers = np.empty(self._length)
+        sheet.input, sheet.assumed = command, assumed = np.empty(sizes[4]), np.empty((3, sizes[2]))
+        state, radius, doubt, _, _, _ = estimate
+        targets, absorb, shift, bias, preview, first, _ = wish
+        sheet.holds = _plan(
+            self._maps, envelope.tables, state, radius, doubt, targets, absorb, shift, bias,
+            preview, NO_INPUT if first is None else first, before, offsets, nominal,
+            type(carried) is Sheet, refresh, numbers, command, assumed,
+        ) and is_eligible(response, estimate)  # fmt: skip
         return sheet
 
 
-@kernel
-def _part(sheet: OutVector, layout: IndexMatrix, index: int) -> Array:
-    return sheet[layout[index, 0] : layout[index, 1]].reshape(layout[index, 2], layout[index, 3])
+@leaf
+def _cut(sheet: OutVector, sizes: Indices) -> tuple[Array, Array, Array, Array]:
+    """Return the regions and the path, the bounds and the guess, the offsets, and the rows."""
+    stages, size, p, steps, m = sizes[0], sizes[1], sizes[2], sizes[3], sizes[4]
+    values, offsets = 3 * stages * size, 3 * stages * (size + p)
+    rows = offsets + steps * m
+    return (
+        sheet[:values].reshape(3, stages, size),
+        sheet[values:offsets].reshape(3, stages, p),
+        sheet[offsets:rows].reshape(steps, m),
+        sheet[rows:].reshape(2, (len(sheet) - rows) // 2),
+    )
 
 
-@kernel
+_cut_plainly: Any = _cut  # Compiling rebinds only the other name.
+
+
+@leaf
 def _plan(
     held: Held[IdealMaps],
     blocks: Blocks,
@@ -157,7 +163,8 @@ def _plan(
     doubt: Vector,
     targets: Matrix,
     absorb: Matrix,
-    bias: Vector,
+    shift: Matrix,
+    bias: Matrix,
     preview: int,
     first: Vector,
     before: OutVector,
@@ -166,44 +173,56 @@ def _plan(
     carry: bool,
     refresh: bool,
     sheet: OutVector,
+    command: OutVector,
+    assumed: OutMatrix,
 ) -> bool:
-    maps, layout = held.value, held.value.layout
-    low, high = _part(sheet, layout, _LOW), _part(sheet, layout, _HIGH)
-    lower, upper = _part(sheet, layout, _LOWER), _part(sheet, layout, _UPPER)
-    path, nominal = _part(sheet, layout, _PATH), _part(sheet, layout, _NOMINAL)
-    offsets, (stages, size) = _part(sheet, layout, _OFFSETS), path.shape
-    cost, limits, N = maps.cost.value, maps.limits, maps.reach.value.spread.shape[1]
+    maps, N = held.value, held.value.reach.value.horizon
+    boxes, values, offsets, rows = _cut(sheet, maps.sizes)
+    low, high, path = boxes[0], boxes[1], boxes[2]
+    lower, upper, nominal = values[0], values[1], values[2]
+    limits, course, (stages, size) = maps.limits, maps.course, path.shape
     for stage in range(stages):
+        region = limits if stage < N else maps.region
         for j in range(size):
-            low[stage, j] = limits[0, j] if stage < N else maps.region[0, j]
-            high[stage, j] = limits[1, j] if stage < N else maps.region[1, j]
+            low[stage, j], high[stage, j] = region[0, j], region[1, j]
         for j in range(nominal.shape[1]):
             lower[stage, j], upper[stage, j] = maps.bounds[0, j], maps.bounds[1, j]
             nominal[stage, j] = 0.0
     overall(blocks, N, lower, upper)
-    if carry and len(before):
-        least, most = _part(before, layout, _LOW), _part(before, layout, _HIGH)
-        below, above = _part(before, layout, _LOWER), _part(before, layout, _UPPER)
-        reach(maps.reach, state, radius, least, most, below, above, 1, low, high, lower, upper)
-    else:
-        reach(maps.reach, state, radius, low, high, lower, upper, 0, low, high, lower, upper)
+    skip = int(carry and len(before) > 0)
+    was_in, had, _, _ = _cut(before if skip else sheet, maps.sizes)
+    reach(
+        maps.reach,
+        state,
+        radius,
+        was_in[0],
+        was_in[1],
+        had[0],
+        had[1],
+        skip,
+        low,
+        high,
+        lower,
+        upper,
+    )
     tighten(blocks, low, high, stages if refresh else N, 1, lower, upper)
 
-    course = np.empty((len(offsets), size))
-    stage_of, model, K, origin = cost.stage, cost.model, cost.K, cost.origin
-    if len(last_offsets):
-        run_ahead(state, last_offsets, last_nominal, 1, stage_of, model, K, origin, course)
-    elif len(before):
-        earlier, guessed = _part(before, layout, _OFFSETS), _part(before, layout, _NOMINAL)
-        run_ahead(state, earlier, guessed, 1, stage_of, model, K, origin, course)
-    else:
-        ideal_offsets(maps.cost, state, nominal, targets, absorb, bias, preview, first, offsets)
-        run_ahead(state, offsets, nominal, 0, stage_of, model, K, origin, course)
+    skip = int(len(last_offsets) + len(before) > 0)
+    if not len(last_offsets):
+        _, had, last_offsets, _ = _cut(before if skip else sheet, maps.sizes)
+        last_nominal = had[2]
+    cost = maps.cost.value
+    wish = targets, absorb, shift, bias, preview, first
+    if not skip:
+        ideal_offsets(maps.cost, state, nominal, *wish, offsets)
+    loop = cost.stage, cost.model, cost.K, cost.origin
+    run_ahead(state, last_offsets, last_nominal, skip, *loop, course)
     for stage in range(stages):
         for j in range(size):
             y = course[maps.edges[stage], j]
             path[stage, j] = max(y, limits[0, j]) if y < limits[1, j] else limits[1, j]
     guess(blocks, path, True, lower, upper, nominal)
-    ideal_offsets(maps.cost, state, nominal, targets, absorb, bias, preview, first, offsets)
-    command, rows = sheet[: offsets.shape[1]], _part(sheet, layout, _ROWS)
+    ideal_offsets(maps.cost, state, nominal, *wish, offsets)
+    for j in range(assumed.shape[1]):
+        assumed[0, j], assumed[1, j], assumed[2, j] = lower[0, j], upper[0, j], nominal[0, j]
     return check(maps.check, state, doubt, offsets, first, lower, upper, low, high, command, rows)

@@ -59,15 +59,15 @@ def read_wanted(system: System, wanted: ArrayLike | None) -> Array | None:
 class Navigator:
     """Turns the reference into a wish at each step, and says why a step falls short of it."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, observer: Readings) -> None:
         self._system, self._steady_states = system, SteadyStates(system)
-        self._states = states = system.states
-        self._holding = self._steady_states.absorbing(np.ones(states, dtype=bool))
-        self._shift = self._steady_states.toward(np.ones(states, dtype=bool))[:, :states].copy()
-        self._braking = self._steady_states.braking()
-        self._home = Wish(
-            np.zeros((1, len(system.scale))), _NOTHING, np.zeros(states), system.horizon
-        )
+        self._states, self._observer = system.states, observer
+        everything, size = np.ones(system.states, dtype=bool), len(system.scale)
+        self._holding = self._steady_states.absorbing(everything)
+        self._braking, self._scale = self._steady_states.braking(), system.scale[: system.states]
+        self._less_offset = self._shift(np.eye(size, system.states))
+        shift = self._shift(self._steady_states.toward(everything), self._holding)
+        self._home = Wish(system.equilibrium[None], _NOTHING, shift, observer.bias, system.horizon)
         self._reference: Array | None = None
         self._trajectory: Trajectory | None = None
         self._goal, self._changed, self._clock = system.equilibrium, False, 0
@@ -94,7 +94,7 @@ class Navigator:
 
     def set_trajectory(self, trajectory: Trajectory) -> None:
         self._reference, self._trajectory, self._clock = trajectory.last, trajectory, 0
-        self._named_shift = self._steady_states.toward(trajectory.named)[:, : self._states]
+        self._named_shift = self._shift(self._steady_states.toward(trajectory.named))
         self._absorb, self._changed = self._steady_states.absorbing(trajectory.named), True
         self.reset()
 
@@ -105,44 +105,34 @@ class Navigator:
             if self._clock > self._trajectory.steps:
                 self._trajectory = None
 
-    def wish(self, envelope: Envelope, observer: Readings) -> Wish:
+    def wish(self, envelope: Envelope) -> Wish:
         """Return the wish to follow the reference. Call this once per step."""
-        system, bias, self._rest = self._system, observer.bias[0], None
+        system, self._rest = self._system, None
         if self._reference is None:
             self._goal = system.equilibrium
-            if not observer.remembers:
-                return self._home
-            targets = self._holding.dot(bias) - self._shift.dot(observer.offset())
-            return Wish(targets[None], _NOTHING, bias, system.horizon)
+            return self._home
         if self._trajectory is not None:
             targets = self._trajectory.targets[self._clock : self._clock + system.length + 1]
-            self._goal = targets[0] + system.equilibrium
-            if system.problem.measured is not None:
-                targets = targets - self._named_shift @ observer.offset()
-            return Wish(targets, self._absorb, bias, system.length + 1)
+            self._goal, bias = targets[0], self._observer.bias
+            return Wish(targets, self._absorb, self._named_shift, bias, system.length + 1)
         rounds, self._changed = 6 if self._changed else 1, False
-        self._goal = self._steady(envelope, observer, self._reference, self._goal, rounds)
-        return self._toward(self._goal, observer)
+        return self._toward(envelope, self._reference, self._goal, rounds)
 
-    def filter_wish(
-        self, envelope: Envelope, observer: Readings, state: Array, wanted: Array | None
-    ) -> Wish:
+    def filter_wish(self, envelope: Envelope, state: Array, wanted: Array | None) -> Wish:
         """Return the wish to apply `wanted` and then stop, or without one to come to rest."""
-        system, bias = self._system, observer.bias[0]
-        stop = self._braking.dot(state - system.equilibrium[: system.n])
+        system, bias = self._system, self._observer.bias
+        stop = system.equilibrium + self._braking.dot(state - system.equilibrium[: system.n])
         if wanted is not None:
-            self._rest, self._goal = None, stop + system.equilibrium
-            return Wish(stop[None], self._holding, bias, system.length + 1, wanted)
-        if self._rest is None or not observer.follows:
-            start = system.box.clip(stop + system.equilibrium)
-            self._rest = (
-                start[: self._states],
-                self._steady(envelope, observer, start[: self._states], start, 6),
-            )
+            self._rest, self._goal = None, stop
+            return Wish(stop[None], self._holding, _NOTHING, bias, system.length + 1, wanted)
+        if self._rest is None or not self._observer.follows:
+            start = system.box.clip(stop)
+            place = start[: self._states]
+            self._rest = place, self._steady_states.nearest(envelope, place, start, 6, bias)
         place, steady = self._rest
-        self._goal = self._steady(envelope, observer, place, steady, 1)
+        wish = self._toward(envelope, place, steady, 1)
         self._rest = place, self._goal
-        return self._toward(self._goal, observer)
+        return wish
 
     def setpoint(self) -> Array:
         return self._goal[: self._states].copy()
@@ -171,21 +161,18 @@ class Navigator:
             return goal, "the reference is outside the limits; this is the nearest steady state"
         return goal, "the reference is no steady state clear of the limits; this is the nearest"
 
-    def _steady(
-        self, envelope: Envelope, observer: Readings, reference: Array, start: Array, rounds: int
-    ) -> Array:
-        """Return the steady state of the estimate that puts the true state nearest `reference`."""
-        offset = np.zeros(len(start))
-        offset[: self._states] = observer.offset()
-        wanted = reference - offset[: self._states]
-        return offset + self._steady_states.nearest(
-            envelope, wanted, start - offset, rounds, observer.bias[0]
-        )
+    def _toward(self, envelope: Envelope, reference: Array, start: Array, rounds: int) -> Wish:
+        """Return the wish for the steady state that puts the true state nearest `reference`."""
+        bias = self._observer.bias
+        self._goal = goal = self._steady_states.nearest(envelope, reference, start, rounds, bias)
+        return Wish(goal[None], _NOTHING, self._less_offset, bias, self._system.length + 1)
 
-    def _toward(self, goal: Array, observer: Readings) -> Wish:
-        targets = goal - self._system.equilibrium
-        targets[: self._states] -= observer.offset()
-        return Wish(targets[None], _NOTHING, observer.bias[0], self._system.length + 1)
+    def _shift(self, per_offset: Array, per_push: Array | None = None) -> Array:
+        """Return the `shift` of a wish that makes up for the estimate's offset, and for a push."""
+        against = -per_offset[:, : self._states]
+        return np.ascontiguousarray(
+            np.hstack([0 * against if per_push is None else per_push, against])
+        )
 
     def _is_held(self, plan: Plan, strained: bool) -> bool:
         """Have limits kept the plant from getting nearer to its goal, for a plan's length?"""
@@ -205,7 +192,7 @@ class Navigator:
         return f"{cause}; it is followed as closely as can be certified"
 
     def _distance(self, first: Array, second: Array) -> float:
-        return _farthest(first, second, self._system.scale[: self._states])
+        return _farthest(first, second, self._scale)
 
 
 @leaf

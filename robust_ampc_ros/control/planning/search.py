@@ -125,7 +125,8 @@ class Search:
                         return _cheaper(best, plan)
         if best or now.stored or now.wish.first is not None or not self._free.fits(now.deadline):
             return best
-        home = self.ideal(now, now.outlook, now.wish._replace(targets=0 * now.wish.targets[:1]))
+        at_home = now.wish._replace(targets=self._system.equilibrium[None])
+        home = self.ideal(now, now.outlook, at_home)
         return self._at_home.solve(home, horizon) or self._free.solve(home, None, now.deadline)
 
     def _steer_by(self, now: Situation, way: int) -> Plan | None:

@@ -24,7 +24,7 @@ class Trajectory:
         named: Which states the points give.
         last: The last point, with NaN for the other states.
         steps: The number of steps until that point.
-        targets: y less the equilibrium at each step, and for a plan's length after the last.
+        targets: y at each step, and for a plan's length after the last.
         leaves: Per step, whether the points are outside the limits there.
         too_fast: Per step, whether the targets break a limit that the points do not.
     """
@@ -49,11 +49,11 @@ class Trajectory:
         wanted = np.column_stack([np.interp(ticks, seconds, column) for column in points.T])
         x, u = _follow(system, limits.clip(wanted) - home, self.named)
         count, first = self.steps + system.length + 1, problem.delay - system.queue + 1
-        self.targets = np.hstack(
+        self.targets = system.equilibrium + np.hstack(
             [x[:count], *(u[first + k :][:count] for k in range(system.queue + 1))]
         )
         self.leaves = (wanted @ problem.state_limits.H.T > problem.state_limits.h).any(axis=1)
-        rows = (self.targets + system.equilibrium) @ system.rows.T
+        rows = self.targets @ system.rows.T
         allowed = system.row_limits.widen(1e-3 * system.row_scale)
         self.too_fast = ((rows < allowed.lower) | (rows > allowed.upper)).any(axis=1)
 

@@ -73,7 +73,9 @@ def compare(controller, states):
             planner = controller._planner
             planner.reset()
             wish = planner._navigator._home
-            _, bounds, nominal = planner._situation(planner.watch(x), wish, np.inf).outlook
+            _, bounds, nominal = planner._situation(
+                planner._first(planner.watch(x), wish), wish, np.inf
+            ).outlook
             assert papers_input(controller.problem, terminal, x, bounds, nominal) is None
             continue
         expected = papers_input(controller.problem, terminal, x, bounds, nominal)
