@@ -1,12 +1,25 @@
 """The dense QP over the offsets, with the feedback held fixed."""
 
+from typing import NamedTuple
+
 import daqp
 import numpy as np
 
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.plan import Plan
 from robust_ampc_ros.control.prediction import Prediction
-from robust_ampc_ros.kernels import IndexMatrix, Matrix, OutFlags, OutMatrix, Vector, kernel, leaf
+from robust_ampc_ros.kernels import (
+    Held,
+    IndexMatrix,
+    Matrix,
+    OutFlags,
+    OutIndices,
+    OutMatrix,
+    OutVector,
+    Vector,
+    greater,
+    leaf,
+)
 from robust_ampc_ros.sets.box import Box
 
 MARGIN = 4.0
@@ -16,7 +29,27 @@ _TOLERANCE = 1e-10
 _SOFT = 8  # DAQP's flag for a row that may be broken at a price
 _FEW_ROWS = 64
 _ROUNDS = 40
+_NO_PRICES = np.zeros(0)
 _MOST_SOFTENED = 3000  # rows of a best effort
+
+
+class Chosen(NamedTuple):
+    """The rows that DAQP gets, out of all `columns` of the transposed matrix.
+
+    Attributes:
+        flags: Which rows are chosen.
+        order, matrix, lower, upper: Each chosen row's number, entries and sides, from the start.
+        excess: Room to work in.
+    """
+
+    columns: Matrix
+    norms: Vector
+    flags: OutFlags
+    order: OutIndices
+    matrix: OutMatrix
+    lower: OutVector
+    upper: OutVector
+    excess: OutVector
 
 
 class FixedGainQP:
@@ -37,16 +70,21 @@ class FixedGainQP:
         matrix[np.abs(matrix) < 1e-13] = 0
         movable = np.abs(matrix).max(axis=1, initial=0.0) > 1e-10
         self.rows, fixed = np.flatnonzero(movable), np.flatnonzero(~movable)
-        self._columns = matrix.T.compress(movable, axis=1)
-        self.matrix: Array = self._columns.T
-        self._norms = np.sqrt(np.einsum("ij,ij->j", self._columns, self._columns))
+        columns = matrix.T.compress(movable, axis=1)
+        self.matrix: Array = columns.T
+        norms, (size, count) = np.sqrt(np.einsum("ij,ij->j", columns, columns)), columns.shape
+        most = min(count, size + (_ROUNDS + 1) * _FEW_ROWS)
+        self._chosen = Held(Chosen(
+            columns, norms, np.zeros(count, bool), np.zeros(most, np.int64), np.zeros((most, size)),
+            np.zeros(most), np.zeros(most), np.zeros(count),
+        ))  # fmt: skip
         order = np.append(self.rows, fixed)
         margins = MARGIN * prediction.slack * movable
         self._numbers = np.array([*prediction.limits, margins, 1 / prediction.scale])[
             :, order
         ].copy()
         self._places = np.array([order, prediction.region[order]])
-        self._chosen = np.zeros(len(self.rows), dtype=bool)
+        self._prices = _NO_PRICES  # the last answer's multipliers, one per chosen row
         self._keeps_first = not directions[0].any()
         self._identity, self._zero = np.eye(directions.shape[2]), np.zeros(directions.shape[2])
 
@@ -69,24 +107,25 @@ class FixedGainQP:
 
     def nearest(self, room: Box) -> Array | None:
         """Return the shortest t within `room`, or None if there is none."""
-        shift, chosen, solved = self._zero, self._chosen, None
-        for attempt in range(_ROUNDS):
-            added = _choose(shift, self._columns, self._norms, *room, _FEW_ROWS, chosen)
-            if added == 0 and (attempt or not chosen.any()):
-                if solved is not None:
-                    chosen[solved[0]] = solved[1] != 0
-                return shift
-            if added < 0:
-                break
-            rows = chosen.nonzero()[0]
+        (lower, upper), chosen, shift = room, self._chosen, self._zero
+        _, _, _, _, matrix, least, most, _ = chosen.value
+        count = _choose(chosen, shift, lower, upper, self._prices, True)
+        self._prices = _NO_PRICES
+        if count == 0:
+            return shift
+        for _ in range(_ROUNDS if count > 0 else 0):
             shift, _, status, info = daqp.solve(
-                self._identity, self._zero, self._some(rows), room.upper[rows], room.lower[rows],
+                self._identity, self._zero, matrix[:count], most[:count], least[:count],
                 primal_tol=_TOLERANCE, iter_limit=20 * len(shift) + 200,
             )  # fmt: skip
             if status <= 0:
                 break
-            solved = rows, info["lam"]
-        chosen[:] = False
+            solved, count = count, _choose(chosen, shift, lower, upper, info["lam"], False)
+            if count == solved:
+                self._prices = info["lam"]
+                return shift
+            if count < 0:
+                break
         return None
 
     def moved(self, offsets: Array, shift: Array) -> Array:
@@ -94,7 +133,7 @@ class FixedGainQP:
 
     def solve(self, ideal: Plan, first_stage: int) -> Plan | None:
         """Return the certified plan nearest to `ideal` with the same feedback, if there is one."""
-        if ideal.verdict.holds:
+        if ideal.holds:
             return ideal
         room = self.room(ideal.verdict.rows, ideal.outlook.regions, first_stage)
         shift = None if room is None else self.nearest(room)
@@ -107,9 +146,6 @@ class FixedGainQP:
         plan = Plan.checked(ideal.response, ideal.estimate, offsets, ideal.outlook, first)
         plan.excess = float(shift.dot(shift))
         return plan if plan.verdict.holds else None
-
-    def _some(self, rows: np.ndarray) -> Array:
-        return self._columns.take(rows, 1).T.copy()
 
     def soften(self, offsets: Array, rows: Box) -> Array:
         """Return offsets that keep the input limits, and break the other rows least."""
@@ -133,7 +169,8 @@ class FixedGainQP:
         model = daqp.Model()
         if not np.isfinite(upper).all():
             return offsets
-        if model.setup(self._identity, self._zero, self._some(used), upper, lower, sense)[0] < 0:
+        matrix = np.ascontiguousarray(self.matrix[used])
+        if model.setup(self._identity, self._zero, matrix, upper, lower, sense)[0] < 0:
             return offsets
         # A limit within the horizon counts for far more than one beyond. These are reciprocal.
         yielding = np.where(beyond, 1e-3, 1e-5)
@@ -168,33 +205,62 @@ def _room(
     return True
 
 
-@kernel
+@leaf
+def _take(chosen: Chosen, row: int, place: int, lower: Vector, upper: Vector) -> int:
+    chosen.flags[row], chosen.order[place] = True, row
+    chosen.lower[place], chosen.upper[place] = lower[row], upper[row]
+    for variable in range(len(chosen.columns)):
+        chosen.matrix[place, variable] = chosen.columns[variable, row]
+    return place + 1
+
+
+@leaf
+def _bar(excess: Vector, worst: float) -> float:
+    """Return an excess that about `_FEW_ROWS` rows are above, and no more unless they are equal."""
+    low, high = 0.0, worst
+    for _ in range(12):
+        above, bar = 0, (low + high) / 2
+        for row in range(len(excess)):
+            above += excess[row] > bar
+        if _FEW_ROWS // 2 <= above <= _FEW_ROWS:
+            return bar
+        low, high = (bar, high) if above > _FEW_ROWS else (low, bar)
+    return high if high < worst else low
+
+
+@leaf
 def _choose(
-    shift: Vector,
-    columns: Matrix,
-    norms: Vector,
-    lower: Vector,
-    upper: Vector,
-    most: int,
-    chosen: OutFlags,
+    held: Held[Chosen], shift: Vector, lower: Vector, upper: Vector, prices: Vector, anew: bool
 ) -> int:
-    """Mark up to `most` more rows, those that `shift` breaks furthest. Return how many, or -1."""
-    moved = np.zeros(len(lower))
+    """Choose a few more rows, those that `shift` breaks furthest. Return how many there are now.
+
+    `prices` are those of the rows chosen so far. `anew` keeps only the ones that had a price.
+    The result is -1 if no t fits some row.
+    """
+    chosen, count = held.value, len(prices)
+    excess, flags = chosen.excess, chosen.flags
+    if anew:
+        flags.fill(False)
+        count = 0
+        for place in range(len(prices)):
+            if prices[place] != 0 and count < len(shift):
+                count = _take(chosen, chosen.order[place], count, lower, upper)
+    excess.fill(0.0)
     for variable in range(len(shift)):
-        step, column = shift[variable], columns[variable]
-        for row in range(len(moved) if step != 0 else 0):
-            moved[row] += column[row] * step
-    broken = 0
-    for row in range(len(moved)):
-        if not lower[row] <= upper[row]:
-            return -1
-        excess = max(moved[row] - upper[row], lower[row] - moved[row])
-        moved[row] = excess / norms[row] if excess > _TOLERANCE and not chosen[row] else 0.0
-        broken += moved[row] > 0
-    bar = (
-        np.partition(moved, len(moved) - most - 1)[len(moved) - most - 1] if broken > most else 0.0
-    )
-    for row in range(len(moved)):
-        if moved[row] > 0 and moved[row] >= bar:
-            chosen[row] = True
-    return broken
+        step, column = shift[variable], chosen.columns[variable]
+        for row in range(len(excess) if step != 0 else 0):
+            excess[row] += column[row] * step
+    crossed, broken, worst = 0, 0, 0.0
+    for row in range(len(excess)):
+        crossed += not lower[row] <= upper[row]
+        over = max(excess[row] - upper[row], lower[row] - excess[row])
+        is_broken = (over > _TOLERANCE) & (not flags[row])
+        excess[row] = over / chosen.norms[row] if is_broken else 0.0
+        broken, worst = broken + is_broken, greater(worst, excess[row])
+    if crossed:
+        return -1
+    bar, most = _bar(excess, worst) if broken > _FEW_ROWS else 0.0, count + _FEW_ROWS
+    for row in range(len(excess) if broken else 0):
+        if count < most and (excess[row] > bar or excess[row] == worst):
+            count = _take(chosen, row, count, lower, upper)
+    return count
