@@ -10,6 +10,8 @@ from robust_ampc_ros.errors import BadInput
 
 Array = NDArray[np.float64]
 
+_FLOAT = np.dtype(float)
+
 
 def freeze(value: object) -> None:
     """Give a frozen dataclass read-only copies of its arrays, also of those in its boxes.
@@ -49,7 +51,7 @@ def as_rows(value: ArrayLike, what: str, names: Sequence[str]) -> Array:
 
 def as_vector(value: ArrayLike, what: str, names: Sequence[str]) -> Array:
     """Return `value` as one finite number per name, or raise `BadInput`."""
-    if type(value) is np.ndarray and value.shape == (len(names),) and value.dtype == np.float64:
+    if type(value) is np.ndarray and value.shape == (len(names),) and value.dtype is _FLOAT:
         vector: Array = value.copy()  # the control loop's case, in a fraction of the time
         if _is_finite(vector):
             return vector

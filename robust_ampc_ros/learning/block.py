@@ -56,7 +56,7 @@ class BlockEnvelope:
         self.tables = Tables(
             self.first, self.euclidean, is_fine, shape, self.slopes, self.overall, cells.grid,
             cells.table, cells.slabs, store.records, store.points, store.tops, store.counts,
-            np.empty((4, max(*store.records.shape))), shape.copy(),
+            np.empty((3, max(*store.records.shape))), shape.copy(),
             np.zeros(cells.counts[1:].prod(), np.int64),
         )  # fmt: skip
         self._held = Held([self.tables], Tables)
@@ -99,7 +99,9 @@ class BlockEnvelope:
         """Take over the cells, and the top over all of the limits, of another such envelope."""
         if table is not None:
             self.cells.tighten(table)
-        self.overall[:] = np.minimum.reduce([self.overall, overall, self.cells.slabs.max(axis=1)])
+        self.overall[:] = np.minimum.reduce(
+            [self.overall, overall, self.cells.slabs[:, 0].max(axis=1)]
+        )
 
     def lasting_top(self, box: Box) -> Array:
         """Return the top over one box of [x, u], from what is never forgotten."""

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from robust_ampc_ros.arrays import Array
-from robust_ampc_ros.learning.tables import GROUP
+from robust_ampc_ros.learning.tables import STRIDE
 from robust_ampc_ros.sets.box import Box
 
 MOST_CELLS = 4096
@@ -42,8 +42,8 @@ class Cells:
     Attributes:
         grid: Per axis, in three rows: where the grid begins, a cell's width, and its reciprocal.
         table: One column of tops per cell, in row-major order.
-        slabs: The largest top among the cells that share an index on the first axis, and after
-            those the largest of each group of slabs.
+        slabs: Per top, level and slab, the largest among the cells of 2^level slabs from that one
+            on, or of those that are left. A slab is the cells with one index on the first axis.
     """
 
     def __init__(self, domain: Box, counts: Sequence[int], top: Array) -> None:
@@ -51,11 +51,15 @@ class Cells:
         widths = 2 * domain.radius / counts
         self.grid = np.array([domain.lower, widths, 1 / np.where(widths > 0, widths, np.inf)])
         self.table = np.repeat(top[:, None], self.counts.prod(), axis=1)
-        self._groups = np.arange(0, counts[0], GROUP)
-        self.slabs = np.repeat(top[:, None], counts[0] + len(self._groups), axis=1)
+        levels = max(int(counts[0]).bit_length(), STRIDE + 1)
+        self.slabs = np.empty((len(top), levels, counts[0]))
+        self.slabs[:] = top[:, None, None]
 
     def tighten(self, table: Array) -> None:
         """Take the least of each cell and its like in `table`."""
         np.minimum(self.table, table, out=self.table)
-        slabs = self.table.reshape(len(table), self.counts[0], -1).max(axis=2)
-        self.slabs[:] = np.hstack([slabs, np.maximum.reduceat(slabs, self._groups, axis=1)])
+        self.slabs[:, 0] = self.table.reshape(len(table), self.counts[0], -1).max(axis=2)
+        for level in range(1, self.slabs.shape[1]):
+            finer, half = self.slabs[:, level - 1], 1 << (level - 1)
+            np.maximum(finer[:, :-half], finer[:, half:], out=self.slabs[:, level, :-half])
+            self.slabs[:, level, -half:] = finer[:, -half:]

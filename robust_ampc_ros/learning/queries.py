@@ -5,8 +5,8 @@ Bounds travel as "tops": upper bounds on [g, -g].
 
 import numpy as np
 
-from robust_ampc_ros.kernels import Matrix, OutMatrix, OutVector, Vector, leaf, lesser
-from robust_ampc_ros.learning.tables import GROUP, RECENT, Blocks, Tables
+from robust_ampc_ros.kernels import Matrix, OutMatrix, OutVector, Vector, greater, leaf, lesser
+from robust_ampc_ros.learning.tables import RECENT, STRIDE, Blocks, Tables
 
 
 @leaf
@@ -62,30 +62,24 @@ def _shape(block: Tables) -> tuple[int, int]:
 
 
 @leaf
-def _highest(block: Tables, value: int, runs: int, length: int, size: int, cap: float) -> float:
-    """Return the largest top among the cells between `ends`, or `cap` if that is less.
+def _highest(block: Tables, value: int, runs: int, length: int, floor: float, cap: float) -> float:
+    """Return the largest top among the cells between `ends`, kept between `floor` and `cap`.
 
-    A slab has `size` cells. The corners go first, since one of them is often the peak.
+    The corners go first, since one of them is often the peak.
     """
     cells, slabs, starts = block.table[value], block.slabs[value], block.starts
-    slab, end, highest = block.ends[0, 0], block.ends[1, 0] + 1, -np.inf
-    for corner in (slab * size, (end - 1) * size):
+    first, end, size, highest = block.ends[0, 0], block.ends[1, 0] + 1, len(starts), floor
+    for corner in (first * size, (end - 1) * size):
         highest = max(highest, cells[np.uint64(corner + starts[0])])
-        highest = max(highest, cells[np.uint64(corner + starts[np.uint64(runs - 1)] + length - 1)])
-    while slab < end and highest < cap:
-        top, after = slabs[block.shape[1, 0] + slab // GROUP], (slab // GROUP + 1) * GROUP
-        if length == size and after - slab == GROUP and after <= end:
-            highest = max(highest, top)
-        elif length == size:
-            for each in range(np.uint64(slab), np.uint64(min(after, end) if top > highest else 0)):
-                highest = max(highest, slabs[each])
-        elif top > highest:
-            for each in range(slab, min(after, end)):
-                for run in range(runs if slabs[np.uint64(each)] > highest else 0):
-                    start = each * size + starts[run]
-                    for cell in range(np.uint64(start), np.uint64(start + length)):
-                        highest = max(highest, cells[cell])
-        slab = after
+        highest = max(highest, cells[np.uint64(corner + starts[runs - 1] + length - 1)])
+    for near in range(first, end, 1 << STRIDE):
+        if highest >= cap:
+            break
+        for slab in range(near, min(near + (1 << STRIDE), end) * (slabs[STRIDE, near] > highest)):
+            for run in range(runs if slabs[0, slab] > highest else 0):
+                start = slab * size + starts[run]
+                for cell in range(np.uint64(start), np.uint64(start + length)):
+                    highest = greater(highest, cells[cell])
     return float(min(highest, cap))
 
 
@@ -101,30 +95,32 @@ def _tighten(
 ) -> None:
     shape, slopes, grid, ends, work = block.shape, block.slopes, block.grid, block.ends, block.work
     p, end, centre, distances = len(block.overall) // 2, block.counts[0], work[0], work[1]
-    seen, caps = work[2], work[3]  # the last row's answers, and their caps
-    runs, length, size = 0, 0, len(block.starts)
+    seen = work[2]  # some cell of the last row's reaches each of `seen`
     for row in range(count):
-        radius, same = 0.0, row > 0
+        radius, grew = 0.0, row > 0
         for axis in range(len(slopes)):
             a = low[row, shape[0, axis]] * slopes[axis]
             b = high[row, shape[0, axis]] * slopes[axis]
             first = _index(a, grid[0, axis], grid[2, axis], shape[1, axis])
             last = max(_index(b, grid[0, axis], grid[2, axis], shape[1, axis]), first)
-            same = same and first == ends[0, axis] and last == ends[1, axis]
+            grew &= (first <= ends[0, axis]) & (last >= ends[1, axis])
             ends[0, axis], ends[1, axis], centre[axis] = first, last, a + (b - a) / 2
             radius += ((b - a) / 2) ** 2 if block.euclidean else (b - a) / 2
-        if not same:
-            runs, length = _shape(block)
+        (runs, length), level = _shape(block), 0
+        while 2 << level <= ends[1, 0] - ends[0, 0] + 1:
+            level += 1
+        left, right = np.uint64(ends[0, 0]), np.uint64(ends[1, 0] + 1 - (1 << level))
         if row < small:
             radius = np.sqrt(radius) if block.euclidean else radius
             _distances(centre, block.euclidean, block.points, end, distances)
         for value in range(2 * p):
             column = block.first + (value if value < p else value - p)
             top = upper[row, column] if value < p else -lower[row, column]
-            top = min(block.overall[value], top)
-            if not (same and (seen[value] < caps[value] or top <= caps[value])):
-                caps[value], seen[value] = top, _highest(block, value, runs, length, size, top)
-            top = min(top, seen[value])
+            slabs = max(block.slabs[value, level, left], block.slabs[value, level, right])
+            top = min(block.overall[value], top, slabs)
+            if length < len(block.starts):
+                top = _highest(block, value, runs, length, seen[value] if grew else -np.inf, top)
+            seen[value] = top
             if row < small:
                 cone = _lowest_cone(distances, end, block.tops, value, top - radius)
                 top = min(top, cone + radius) if cone < top - radius else top

@@ -9,17 +9,19 @@ from robust_ampc_ros.kernels import (
     IndexMatrix,
     Indices,
     Matrix,
+    OutCube,
     OutIndexMatrix,
     OutIndices,
     OutMatrix,
     OutVector,
     Vector,
+    greater,
     kernel,
     leaf,
 )
 
 RECENT = 32
-GROUP = 16  # slabs that share one more entry, their largest
+STRIDE = 3  # the level of `Cells.slabs` by which a search passes over low slabs
 
 
 class Tables(NamedTuple):
@@ -39,7 +41,7 @@ class Tables(NamedTuple):
     overall: OutVector
     grid: Matrix
     table: OutMatrix
-    slabs: OutMatrix
+    slabs: OutCube
     records: OutMatrix
     points: OutMatrix
     tops: OutMatrix
@@ -53,24 +55,26 @@ Blocks = Held[list[Tables]]
 
 
 @leaf
-def _lower_slab(
-    table: OutMatrix, slabs: OutMatrix, count: int, value: int, slab: int, top: float, far: Vector
-) -> bool:
-    """Lower the cells of one slab to `top` plus their distance. Say if any of them fell."""
-    cells, fell = table[value, slab * len(far) : (slab + 1) * len(far)], 0
-    for cell in range(len(far)):
-        fell += top + far[cell] < cells[cell]
-    if not fell:
-        return False
+def _lower_slab(cells: OutVector, top: float, far: Vector) -> float:
+    """Lower the cells of one slab to `top` plus their distance, and return the largest."""
     largest = -np.inf
     for cell in range(len(far)):
         cells[cell] = min(cells[cell], top + far[cell])
-        largest = max(largest, cells[cell])
-    slabs[value, slab], largest = largest, -np.inf
-    for other in range(slab // GROUP * GROUP, min((slab // GROUP + 1) * GROUP, count)):
-        largest = max(largest, slabs[value, other])
-    slabs[value, count + slab // GROUP] = largest
-    return True
+        largest = greater(largest, cells[cell])
+    return largest
+
+
+@leaf
+def _pile(slabs: OutMatrix) -> float:
+    """Bring the higher levels of one top up to date, and return its largest."""
+    for level in range(1, len(slabs)):
+        half, finer, coarser = 1 << (level - 1), slabs[level - 1], slabs[level]
+        further = finer[half:]
+        for slab in range(len(further)):
+            coarser[slab] = max(finer[slab], further[slab])
+        for slab in range(len(further), len(finer)):
+            coarser[slab] = finer[slab]
+    return float(max(slabs[-1, 0], slabs[-1, max(slabs.shape[1] - (1 << (len(slabs) - 1)), 0)]))
 
 
 @kernel
@@ -99,22 +103,22 @@ def learn(blocks: Blocks, index: int, record: Vector, anchor: bool) -> None:
             for cell in range(filled):
                 across[index * filled + cell] = across[cell] + part
         filled *= shape[1, axis]
-    far, fell = np.empty(size), False
+    far, fell = np.empty(size), np.zeros(2 * p, np.bool_)
     for slab in range(shape[1, 0]):
         along = abs(grid[0, 0] + grid[1, 0] * (slab + 0.5) - block.points[0, slot]) + grid[1, 0] / 2
         measured = False
         for value in range(2 * p):
             top = block.tops[value, slot]
-            if top + along >= slabs[value, slab]:
+            if top + along >= slabs[value, 0, slab]:
                 continue
             for cell in range(size if block.euclidean and not measured else 0):
                 far[cell] = np.sqrt(along * along + across[cell])
             for cell in range(0 if block.euclidean or measured else size):
                 far[cell] = along + across[cell]
             measured = True
-            fell |= _lower_slab(block.table, slabs, shape[1, 0], value, slab, top, far)
-    for value in range(2 * p if fell else 0):
-        largest = -np.inf
-        for group in range(shape[1, 0], slabs.shape[1]):
-            largest = max(largest, slabs[value, group])
-        block.overall[value] = min(block.overall[value], largest)
+            largest = _lower_slab(block.table[value, slab * size : (slab + 1) * size], top, far)
+            if largest < slabs[value, 0, slab]:
+                slabs[value, 0, slab], fell[value] = largest, True
+    for value in range(2 * p):
+        if fell[value]:
+            block.overall[value] = min(block.overall[value], _pile(slabs[value]))
