@@ -153,7 +153,7 @@ def solve_times(folder):
         return [1e6 * plan.solve_time for plan in plans if len(plan.state)]
 
 
-def trial(name, rate, seconds, echo=False):
+def trial(name, rate, seconds, echo=False, **settings):
     """Run the plant against the controller, and with `echo` against a bare node too."""
     with tempfile.TemporaryDirectory() as scratch, private_network() as environment:
         folder, lines = Path(scratch), []
@@ -162,7 +162,7 @@ def trial(name, rate, seconds, echo=False):
             "recorder": {"output": str(folder / "run"), "summarise": False},
             "estimator": {"envelope": write_envelope(name, file, folder)},
             "terminal_set": {},
-            "mpc": {"wait_for": ["plant"], "realtime_priority": PRIORITY},
+            "mpc": {"wait_for": ["plant"], "realtime_priority": PRIORITY, **settings},
         }
         plant = {"problem": file, "plant": "original:step", "excite": False}
         plant["realtime_priority"] = PRIORITY

@@ -2,10 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import replace
-from functools import cache
+from functools import lru_cache, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -69,7 +69,7 @@ def wanted_map(problem: Signals) -> TopicMap:
 def read_input(topic: TopicMap, message: Any) -> Array:
     """Return the command in `message`, finite or not. Raise `BadInput` if it holds none."""
     command = np.empty(len(topic.indices))
-    command[list(topic.indices)] = _read(topic, message)
+    command[list(topic.indices)] = _reader(topic)(message)
     return command
 
 
@@ -86,6 +86,7 @@ class StateReader:
 
     def __init__(self, problem: Signals) -> None:
         self.maps = state_maps(problem)
+        self._readers = [_reader(topic) for topic in self.maps]
         self.fault = ""
         self.dropped: Counter[str] = Counter()
         self._assembler = StateAssembler(round(problem.dt * 1e9), [m.indices for m in self.maps])
@@ -101,7 +102,7 @@ class StateReader:
         """Do as `add`, for a message whose time is known."""
         topic = self.maps[source]
         try:
-            values = _read(topic, message)
+            values = self._readers[source](message)
         except BadInput as error:
             fault = f"{topic.name}: {error}"
             if names_none_of(message, topic.fields):
@@ -153,6 +154,7 @@ class SampleReader:
         self._pairer = Pairer(problem.dt, problem.delay, problem.input_limits)
         self.state_maps, self.input_map = self._states.maps, input_map(problem, own_input)
         self.fault = ""
+        self._read_input = _reader(self.input_map)
         order = np.argsort(self.input_map.indices).tolist()
         self._input_order = None if order == sorted(order) else order
         self._first: dict[int | None, tuple[Any, int] | None] = {}
@@ -211,7 +213,7 @@ class SampleReader:
             return samples
         topic = self.input_map
         try:
-            u = _read(topic, message)
+            u = self._read_input(message)
         except BadInput as error:
             u, self.fault = (math.nan,) * len(topic.indices), f"{topic.name}: {error}"
         if self._input_order:
@@ -233,20 +235,25 @@ def _own(name: str, kind: str, field: str, names: Sequence[str]) -> TopicMap:
     return TopicMap(name, kind, _plain_fields(field, len(names)), tuple(range(len(names))))
 
 
-@cache
 def _plain_fields(field: str, size: int) -> tuple[str, ...]:
     return tuple(f"{field}.{index}" for index in range(size))
 
 
-def _read(topic: TopicMap, message: Any) -> Values:
-    if topic.type in (STATE_TYPE, INPUT_TYPE) and topic.name in ("state", "input", "wanted"):
-        field = topic.fields[0].partition(".")[0]
+@lru_cache(maxsize=64)
+def _reader(topic: TopicMap) -> Callable[[Any], Values]:
+    """Return the function that reads the numbers of `topic` in a message, or raises `BadInput`."""
+    paths = topic.fields
+    if not (topic.type in (STATE_TYPE, INPUT_TYPE) and topic.name in ("state", "input", "wanted")):
+        return partial(read_fields, paths=paths)
+    field, verb = paths[0].partition(".")[0], "measures" if topic.type == STATE_TYPE else "has"
+    is_plain = paths == _plain_fields(field, len(paths))
+
+    def read(message: Any) -> Values:
         values = getattr(message, field, ())
-        if (size := len(values)) != len(topic.fields):
-            verb = "measures" if topic.type == STATE_TYPE else "has"
-            raise BadInput(
-                f"{field} has {size} entries, but the problem {verb} {len(topic.fields)}."
-            )
-        if topic.fields == _plain_fields(field, size):
-            return tuple(map(float, values))
-    return read_fields(message, topic.fields)
+        if (size := len(values)) != len(paths):
+            raise BadInput(f"{field} has {size} entries, but the problem {verb} {len(paths)}.")
+        if is_plain and type(values) is np.ndarray:
+            return tuple(values.tolist())
+        return read_fields(message, paths)
+
+    return read

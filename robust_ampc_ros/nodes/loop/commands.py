@@ -8,8 +8,9 @@ from typing import Any
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.msg import Input
 from robust_ampc_ros.nodes.loop.rig_command import RigCommand
+from robust_ampc_ros.nodes.loop.states import Label
 from robust_ampc_ros.nodes.shared.managed_node import ManagedNode
-from robust_ampc_ros.nodes.shared.messages import stream, to_nanoseconds
+from robust_ampc_ros.nodes.shared.messages import stream
 from robust_ampc_ros.nodes.shared.subscribers import Arrival, Subscriber
 from robust_ampc_ros.problem.model import Problem
 
@@ -51,7 +52,7 @@ class CommandPublisher:
         if self._rig is None or self._rig.topic_name != node.resolve_topic_name(name):
             self.own = node.publisher(Input, name, stream())
         self._driver = self._rig or self.own
-        self._last: tuple[Array, Any, bool, bool] | None = None
+        self._last: tuple[Array, Label, bool, bool] | None = None
         self._rival_until, self._others = 0.0, ""
 
     @property
@@ -76,18 +77,18 @@ class CommandPublisher:
             stamp = now if now and abs(now - stamp) > FRESH else stamp
         self._publish(self._rig, self._command.fill(u, stamp))
 
-    def send_input(self, u: Array, header: Any, certified: bool, irregular: bool) -> None:
+    def send_input(self, u: Array, label: Label, certified: bool, irregular: bool) -> None:
         if self.own is not None:
-            message = self._input
-            message.header, message.u = header, array("d", u.tolist())
+            message = label.put_on(self._input)
+            message.u = array("d", u.tolist())
             message.certified, message.irregular = bool(certified), irregular
             self._publish(self.own, message)
-        self.ticks += self._last is None or header.stamp != self._last[1].stamp
-        self._last, self.sent_at = (u, header, certified, irregular), time.monotonic()
+        self.ticks += self._last is None or label.stamp != self._last[1].stamp
+        self._last, self.sent_at = (u, label, certified, irregular), time.monotonic()
 
     def repeat(self, stamp: int) -> None:
         """Send the last input again, if it answered the state with this stamp."""
-        if self._last is not None and to_nanoseconds(self._last[1].stamp) == stamp:
+        if self._last is not None and self._last[1].stamp == stamp:
             self.send_to_rig(self._last[0], stamp)
             self.send_input(*self._last)
 

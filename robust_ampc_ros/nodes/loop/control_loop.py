@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import replace
-from typing import Any
 
 from robust_ampc_ros.control.step import Step
 from robust_ampc_ros.msg import Certificate, Plan
@@ -12,7 +11,7 @@ from robust_ampc_ros.nodes.loop.latency import Deadline, TransportDelay
 from robust_ampc_ros.nodes.loop.learning_client import LearningClient
 from robust_ampc_ros.nodes.loop.references import ReferenceSubscriber
 from robust_ampc_ros.nodes.loop.sample_clock import SampleClock, Tick
-from robust_ampc_ros.nodes.loop.states import Measurement, StateSubscriber, header_at
+from robust_ampc_ros.nodes.loop.states import Label, Measurement, StateSubscriber
 from robust_ampc_ros.nodes.loop.wanted import WantedSubscriber
 from robust_ampc_ros.nodes.shared.managed_node import LONGEST_WAIT, ManagedNode
 from robust_ampc_ros.nodes.shared.messages import fill, stream
@@ -85,7 +84,7 @@ class ControlLoop:
         step, doubt = self._command(step, state, tick, deadline)
 
         self._note_command(step)
-        self._report(step, state.header, solve_time)
+        self._report(step, state.label, solve_time)
         if mode == "filter":
             self.wanted.count(step)
         self.prepare_trajectory(state)
@@ -118,11 +117,11 @@ class ControlLoop:
             fault = self.states.reader.fault.rstrip(".")
             cause = f"no usable state ({fault})" if fault else f"no state on {self.states.topics}"
             timed_out = latest is None or clock.missed > self._node.settings.state_timeout
-            step, header = self.law.coast(timed_out, cause), header_at(stamp)
+            step, label = self.law.coast(timed_out, cause), Label(stamp)
             self.commands.send_to_rig(step.input, stamp)
-            self.commands.send_input(step.input, header, certified=False, irregular=True)
+            self.commands.send_input(step.input, label, certified=False, irregular=True)
             self.watchdog_ticks += 1
-            self._report(step, header, 0.0)
+            self._report(step, label, 0.0)
         return LONGEST_WAIT if self._node.simulated else (clock.time_left(now) or 0) / 1e9
 
     def prepare_trajectory(self, state: Measurement) -> None:
@@ -168,12 +167,12 @@ class ControlLoop:
         commands.send_to_rig(step.input, state.stamp)
         doubt = self._timing_verdict(state, tick, deadline, now if node.simulated else node.now())
         step = uncertified(step, doubt) if doubt else step
-        commands.send_input(step.input, state.header, step.certified, irregular=bool(doubt))
+        commands.send_input(step.input, state.label, step.certified, irregular=bool(doubt))
         if doubt or commands.is_mapped or node.simulated:
             return step, doubt
         if doubt := self._timing_verdict(state, tick, deadline, node.now()):
             # Held up while it was leaving. A second answer keeps the first from giving a sample.
-            commands.send_input(step.input, state.header, certified=False, irregular=True)
+            commands.send_input(step.input, state.label, certified=False, irregular=True)
         return step, doubt
 
     def _timing_verdict(
@@ -199,11 +198,11 @@ class ControlLoop:
     def _note_command(self, step: Step) -> None:
         self.law.commanded(step.input)
 
-    def _report(self, step: Step, header: Any, solve_time: float) -> None:
+    def _report(self, step: Step, label: Label, solve_time: float) -> None:
         """Publish what tells of a step. Its command has left, and nothing is built for nobody."""
         self.last_step = step
         if self.states.latest is not None and self._plans.get_subscription_count():
             fields = plan_fields(self._problem, step, self.mode, solve_time)
-            self._plans.publish(fill(self._plan_message, {**fields, "header": header}))
+            self._plans.publish(fill(label.put_on(self._plan_message), fields))
         if self._certificates.get_subscription_count() and (proof := certificate_fields(step)):
-            self._certificates.publish(fill(self._certificate_message, {**proof, "header": header}))
+            self._certificates.publish(fill(label.put_on(self._certificate_message), proof))

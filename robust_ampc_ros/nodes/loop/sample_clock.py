@@ -77,7 +77,7 @@ class SampleClock:
         if self._newest is not None:
             self._spacings.append(stamp - self._newest)
         self._newest, self._behind = stamp, None
-        return self._due is None or stamp >= self._due - self._tolerance()
+        return self._due is None or stamp >= self._due or stamp >= self._due - self._tolerance()
 
     def answer(self, stamp: int, received: int) -> Tick | None:
         """Take a state that `offer` accepted. Return None if the watchdog has just served it."""

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from std_msgs.msg import Header
 
 from robust_ampc_ros.arrays import Array
+from robust_ampc_ros.msg import State
 from robust_ampc_ros.nodes.loop.sample_clock import SampleClock
 from robust_ampc_ros.nodes.shared.managed_node import ManagedNode
 from robust_ampc_ros.nodes.shared.messages import message_type, set_time, stream
@@ -18,6 +18,19 @@ from robust_ampc_ros.streams.fields import read_stamp
 from robust_ampc_ros.streams.traffic import StateReader
 
 
+class Label(NamedTuple):
+    """The header of the messages that answer a state."""
+
+    stamp: int
+    frame: str = ""
+
+    def put_on(self, message: Any) -> Any:
+        header = message.header
+        set_time(header.stamp, max(self.stamp, 0))
+        header.frame_id = self.frame
+        return message
+
+
 @dataclass(eq=False)
 class Measurement:
     """All measured states at one time.
@@ -25,28 +38,15 @@ class Measurement:
     Attributes:
         sent: When it left, on the sender's wall clock. On simulated time it is `received`, or 0
             if nothing had come on `/clock` yet.
-        message: The message that completed it.
+        phase: That of the simulated plant; empty for any other.
     """
 
     x: Array
     stamp: int
     sent: int
     received: int
-    message: Any
-
-    @property
-    def header(self) -> Any:
-        """The header of the messages that answer it."""
-        header = getattr(self.message, "header", None)
-        return (
-            header if header and read_stamp(self.message) == self.stamp else header_at(self.stamp)
-        )
-
-
-def header_at(stamp: int) -> Any:
-    header = Header()
-    set_time(header.stamp, max(stamp, 0))
-    return header
+    label: Label
+    phase: str
 
 
 class StateSubscriber:
@@ -70,7 +70,9 @@ class StateSubscriber:
         for source, topic in enumerate(self.reader.maps):
             callback = partial(self._on_state, source)
             kind = message_type(topic.type)
-            node.subscribers.add(Subscriber(kind, topic.name, callback, qos, Priority.URGENT))
+            node.subscribers.add(
+                Subscriber(kind, topic.name, callback, qos, Priority.URGENT, fleeting=True)
+            )
         self.topics = ", ".join(node.resolve_topic_name(each.name) for each in self.reader.maps)
 
     def take(self) -> Measurement | None:
@@ -92,20 +94,22 @@ class StateSubscriber:
 
     def _on_state(self, source: int, message: Any, arrival: Arrival) -> None:
         self.now()
-        if self._node.simulated and arrival.sent < self._period and read_stamp(message) == 0:
+        (sent, came, _), stamp, simulated = arrival, read_stamp(message), self._node.simulated
+        if simulated and sent < self._period and stamp == 0:
             readings = self.reader.add_at(source, message, 0, 0)
         else:
-            readings = self.reader.add(source, message, arrival.sent)
+            readings = self.reader.add_at(source, message, stamp or sent, sent)
         if self.reader.fault and not readings:
             self._node.health.warn("state", f"Dropped a state. {self.reader.fault}")
-        for reading in readings:
-            received = arrival.received
-            if self._node.simulated and (
-                not received or 0 < reading.time - received < 10 * self._period
-            ):
-                received = reading.time  # it has overtaken its own time on /clock
-            sent = arrival.sent and (received if self._node.simulated else arrival.sent)
-            self.latest = Measurement(np.array(reading.x), reading.time, sent, received, message)
+        frame = getattr(getattr(message, "header", None), "frame_id", "")
+        phase = message.phase if type(message) is State else ""
+        for time, x, _ in readings:
+            received = came
+            if simulated and (not received or 0 < time - received < 10 * self._period):
+                received = time  # it has overtaken its own time on /clock
+            left = sent and (received if simulated else sent)
+            label = Label(time, frame if time == stamp else "")
+            self.latest = Measurement(np.array(x), time, left, received, label, phase)
             self.on_arrival(self.latest)
-            if self._sample_clock.offer(reading.time):
+            if self._sample_clock.offer(time):
                 self.waiting = self.latest

@@ -27,7 +27,8 @@ class WantedSubscriber:
         self._ticks = self._changes = self._rests = 0
         self._total = self._largest = 0.0
         kind = message_type(self._map.type)
-        node.subscribers.add(Subscriber(kind, self._map.name, self._on_command, stream(1)))
+        subscriber = Subscriber(kind, self._map.name, self._on_command, stream(1), fleeting=True)
+        node.subscribers.add(subscriber)
         self.topic = node.resolve_topic_name(self._map.name)
         own = {node.resolve_topic_name(name) for name in ("input", input_map(problem).name)}
         if self.topic in own and not shadow:

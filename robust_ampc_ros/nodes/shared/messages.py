@@ -2,7 +2,7 @@
 
 import array
 import importlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,14 @@ from rclpy.duration import Duration
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.expand_topic_name import expand_topic_name
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.serialization import deserialize_message
 from rclpy.validate_full_topic_name import validate_full_topic_name
 from rclpy.validate_topic_name import validate_topic_name
 
 from robust_ampc_ros.errors import BadInput
 from robust_ampc_ros.msg import BlockEnvelope
+from robust_ampc_ros.storage.bags.definitions import msg_type
+from robust_ampc_ros.storage.bags.refilling import Field, Moulds
 
 # Two seconds at 500 Hz, with a state and an input for each tick.
 QUEUE = 2000
@@ -78,6 +81,18 @@ def set_time(time: Any, nanoseconds: int) -> None:
 
 def to_nanoseconds(time: Any) -> int:
     return time.sec * 10**9 + time.nanosec
+
+
+def moulds_for(kind: Any) -> Moulds:
+    """Return a decoder that refills earlier messages. rclpy is slow to make a new one."""
+    return Moulds(lambda data: deserialize_message(data, kind), _fields_of)
+
+
+def _fields_of(message: Any) -> Iterator[Field]:
+    for name, idl in message.get_fields_and_field_types().items():
+        base, size = msg_type(idl)
+        base = "" if "/" in base else base.partition("<")[0]
+        yield Field(f"_{name}", base, bool(size), idl.startswith("sequence"))  # past the setter
 
 
 def message_type(name: str) -> Any:

@@ -32,14 +32,15 @@ class SampleSubscriber:
         for source, topic in enumerate(state_maps(problem)):
             callback = partial(self._on_state, source)
             kind = message_type(topic.type)
-            node.subscribers.add(Subscriber(kind, topic.name, callback, stream(reliable=reliable)))
+            qos = stream(reliable=reliable)
+            node.subscribers.add(Subscriber(kind, topic.name, callback, qos, fleeting=True))
         rig, self._ours = input_map(problem), None
         node.subscribers.add(
-            Subscriber(message_type(rig.type), rig.name, self._on_command, stream())
+            Subscriber(message_type(rig.type), rig.name, self._on_command, stream(), fleeting=True)
         )
         if node.resolve_topic_name(rig.name) != node.resolve_topic_name("input"):
             self._ours = node.subscribers.add(
-                Subscriber(msg.Input, "input", self._on_ours, stream())
+                Subscriber(msg.Input, "input", self._on_ours, stream(), fleeting=True)
             )
 
     @property

@@ -21,7 +21,8 @@ from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.qos import DurabilityPolicy, QoSPolicyKind, qos_policy_name_from_kind
 from rosgraph_msgs.msg import Clock
 
-from robust_ampc_ros.nodes.shared.messages import check_topic, stream, to_nanoseconds
+from robust_ampc_ros.nodes.shared.messages import check_topic, moulds_for, stream, to_nanoseconds
+from robust_ampc_ros.storage.bags.refilling import Moulds
 
 POLL_SECONDS = 0.1
 _MOST_PASSES = 4
@@ -53,10 +54,12 @@ class Subscriber:
     qos: Any
     priority: Priority = Priority.PROMPT
     raw: bool = False
+    fleeting: bool = False  # the callback keeps no part of a message, so that one may be used again
     on_publisher: Callable[[], None] | None = None
     optional: bool = False  # a second ear on a topic, which need not fit every publisher
     subscription: Any = None
     take: Any = None
+    moulds: Moulds | None = None
 
     @property
     def publishers(self) -> int:
@@ -130,7 +133,9 @@ class Subscribers:
             subscriber.kind, subscriber.topic, print, subscriber.qos, event_callbacks=events
         )
         handle = subscriber.subscription.handle
-        subscriber.take = partial(handle.take_message, subscriber.kind, subscriber.raw)
+        is_raw = subscriber.raw or subscriber.fleeting
+        subscriber.take = partial(handle.take_message, subscriber.kind, is_raw)
+        subscriber.moulds = moulds_for(subscriber.kind) if subscriber.fleeting else None
         # Its events stay with the executor, as they keep the group that it was created in.
         subscriber.subscription.callback_group = _Unattended()
         self._subscribers.append(subscriber)
@@ -181,12 +186,21 @@ class Subscribers:
                 break
         if len(mail) > 1:
             mail.sort(key=lambda each: each[0])
-        for received, sent, subscriber, message in mail:
+        for received, sent, subscriber, taken in mail:
+            try:
+                message = subscriber.moulds.glimpse(taken) if subscriber.moulds else taken
+            except (RuntimeError, MemoryError, UnicodeError):
+                topic = subscriber.subscription.topic_name
+                self._complain(f"damaged {topic}", f"Dropped a message on {topic} that is damaged.")
+                continue
             now = self.simulated_time
             if now is None:
                 subscriber.callback(message, Arrival(sent, received or sent, sent))
             else:
                 subscriber.callback(message, Arrival(now, now, sent))
+        for subscriber in self._subscribers if bulk else ():
+            if subscriber.moulds:
+                subscriber.moulds.cast()
         return len(mail)
 
     def discard(self) -> None:

@@ -13,7 +13,6 @@ Any simulator on /clock may also send a state again, to ask for an answer that i
 import time
 from collections.abc import Iterator
 
-from robust_ampc_ros.msg import State
 from robust_ampc_ros.nodes.loop.control_loop import ControlLoop
 from robust_ampc_ros.nodes.loop.latency import Deadline
 from robust_ampc_ros.nodes.loop.sample_clock import GRACE, SHORTEST_STEP
@@ -24,10 +23,6 @@ from robust_ampc_ros.problem.model import Problem
 
 REPEAT_SECONDS = 0.5
 HOLD_SECONDS = 0.003
-
-
-def _phase(state: Measurement | None) -> str:
-    return state.message.phase if state and isinstance(state.message, State) else ""
 
 
 class SimulationProtocol:
@@ -41,7 +36,7 @@ class SimulationProtocol:
     def applies(self) -> bool:
         """Whether the states are the simulated plant's, or the node is told to wait for them."""
         state = self._loop.states.waiting or self._loop.states.latest
-        return bool(_phase(state) if state else self._node.settings.wait_for)
+        return bool(state.phase if state else self._node.settings.wait_for)
 
     def act(self) -> float:
         """Do as `ControlLoop.act`."""
@@ -59,7 +54,7 @@ class SimulationProtocol:
 
     def _on_arrival(self, state: Measurement) -> None:
         loop = self._loop
-        if _phase(state) and loop.sample_clock.is_behind(state.stamp):
+        if state.phase and loop.sample_clock.is_behind(state.stamp):
             loop.sample_clock.restart()  # a new simulation, whose plant waits for its answer
         waits = self._node.simulated or self._plant_waits(state)
         if waits and time.monotonic() > loop.commands.sent_at + REPEAT_SECONDS:
@@ -67,17 +62,17 @@ class SimulationProtocol:
 
     def _plant_waits(self, state: Measurement) -> bool:
         """Whether time stands still until `state` is answered."""
-        phase = _phase(state)
+        phase = state.phase
         return phase in ("excite", "end") or (phase != "" and self._node.simulated)
 
     def _may_answer(self, state: Measurement) -> bool:
-        if _phase(state) == "end" or not self._plant_waits(state):
+        if state.phase == "end" or not self._plant_waits(state):
             return True
         self._loop.learning.background.collect()
         self._loop.prepare_trajectory(state)
         if self._loop.learning.background.is_busy or self._loop.references.is_busy:
             return False
-        name = "excite" if _phase(state) == "excite" else "control"
+        name = "excite" if state.phase == "excite" else "control"
         if name != self._script[0]:
             if name == "excite" and self._node.missing_listeners(
                 self._loop.commands.own, self._node.settings.wait_for
@@ -87,14 +82,14 @@ class SimulationProtocol:
         return next(self._script[1])
 
     def _answer(self, state: Measurement) -> None:
-        loop, phase, mode = self._loop, _phase(state), self._node.settings.mode
+        loop, phase, mode = self._loop, state.phase, self._node.settings.mode
         if phase == "start":
             loop.sample_clock.forget_pace()
         tick = loop.sample_clock.answer(state.stamp, state.received)
         if phase == "excite":
             loop.mode, command = "excite", loop.law.random_input()
             loop.commands.send_to_rig(command, state.stamp)
-            loop.commands.send_input(command, state.header, certified=False, irregular=False)
+            loop.commands.send_input(command, state.label, certified=False, irregular=False)
         if tick is None or phase in ("excite", "end"):
             return
         if phase == "start":

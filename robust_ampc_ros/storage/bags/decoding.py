@@ -2,21 +2,21 @@
 
 import functools
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 import zstandard
+from rosbags.interfaces import Nodetype
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from robust_ampc_ros.errors import BadInput
 from robust_ampc_ros.storage.bags.definitions import Definitions
 from robust_ampc_ros.storage.bags.formats.base import LARGEST_RECORD, Channel
-from robust_ampc_ros.storage.bags.refilling import Mould
+from robust_ampc_ros.storage.bags.refilling import Field, Moulds
 
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
-
-_MOST_MOULDS, _LARGEST_MOULD = 16, 10_000  # The second is in bytes.
 
 
 class Decoder:
@@ -35,7 +35,7 @@ class Decoder:
                 "which is not installed. Source the workspace that has it, or record in MCAP."
             )
         self._channel, self._store = channel, store
-        self._moulds: dict[int, Mould | None] = {}
+        self._moulds = Moulds(self.decode, self._fields_of)
 
     def decode(self, data: bytes) -> Any | None:
         """Return the message, or None if it is damaged."""
@@ -50,15 +50,17 @@ class Decoder:
 
     def glimpse(self, data: bytes) -> Any | None:
         """Do as `decode`, but faster. The next call may change the message that this returns."""
-        size, moulds = len(data), self._moulds
-        if size not in moulds and len(moulds) < _MOST_MOULDS:
-            moulds[size], kind = None, self._channel.type
-            if self._channel.encoding == "cdr" and size <= _LARGEST_MOULD:
-                with suppress(Exception):  # What has no mould is decoded anew.
-                    message = self._store.deserialize_cdr(data, kind)
-                    moulds[size] = Mould(self._store, kind, data, message)
-        mould = moulds.get(size)
-        return (mould and mould.refill(data)) or self.decode(data)
+        if self._channel.encoding == "cdr":
+            self._moulds.cast()
+        return self._moulds.glimpse(data)
+
+    def _fields_of(self, message: Any) -> Iterator[Field]:
+        fields: Any = self._store.get_msgdef(message.__msgtype__).fields
+        for name, (node, detail) in fields:
+            is_list = node in (Nodetype.ARRAY, Nodetype.SEQUENCE)
+            inner_node, inner = detail[0] if is_list else (node, detail)
+            base = "" if inner_node == Nodetype.NAME else inner[0]
+            yield Field(name, base, is_list, node == Nodetype.SEQUENCE)
 
 
 def _unpack(data: bytes) -> bytes:

@@ -75,14 +75,14 @@ class Definitions:
             ) from None
         lines = []
         for field, idl in fields.items():
-            base, size = _msg_type(idl)
+            base, size = msg_type(idl)
             if "/" in base:
                 self._import(base.replace("/", "/msg/"))
             lines.append(f"{base}{size} {field}\n")
         self._store.register(get_types_from_msg("".join(lines), type_name))
 
 
-def _msg_type(idl: str) -> tuple[str, str]:
+def msg_type(idl: str) -> tuple[str, str]:
     """Translate `sequence<double, 3>` to `float64` and `[<=3]`."""
     if sequence := re.fullmatch(r"sequence<(.+?)(?:, (\d+))?>", idl):
         idl = sequence[1] + (f"[<={sequence[2]}]" if sequence[2] else "[]")
