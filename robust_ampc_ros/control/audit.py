@@ -112,7 +112,7 @@ class Auditor:
             observer.seed(list(self._run)[-observer.start.length :], estimate.state[:states].copy())
             own = observer.estimate(estimate.measurement, estimate.state[states:])
         elif estimate.age > 1 and was_tracking and is_known and bounds is not None:
-            assumed = np.array([*bounds, bounds.centre])
+            assumed = np.array([*bounds, bounds.centre])[:, None].copy()
             own = observer.update(estimate.measurement, estimate.state[states:], acted, assumed)
         else:
             self._is_unproven = self._last is None or (

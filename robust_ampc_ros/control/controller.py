@@ -24,15 +24,17 @@ from robust_ampc_ros.sets.invariant import Work
 _LEAST_SLICE = 5e-4  # seconds per step on a wanted terminal set, even with no budget left
 
 
-def _undisturbed(act: Callable[..., Step], *arguments: Any) -> Step:
+def _undisturbed(
+    act: Callable[..., Step], x: ArrayLike, budget: float | None, pending: Any, applied: Any
+) -> Step:
     """Put off garbage collection until after a step: a full one takes a tenth of a second."""
-    if not gc.isenabled():
-        return act(*arguments)
+    collects = gc.isenabled()
     gc.disable()
     try:
-        return act(*arguments)
+        return act(x, budget, pending, applied)
     finally:
-        gc.enable()
+        if collects:
+            gc.enable()
 
 
 class Controller:
@@ -139,7 +141,8 @@ class Controller:
         If `wanted` is None, not a number or huge, the plant is brought to rest.
         """
         budget = self._seek_terminal_set(time_budget)
-        return _undisturbed(self._planner.filter, x, wanted, budget, pending, applied)
+        act = self._planner.filter
+        return _undisturbed(lambda x, *rest: act(x, wanted, *rest), x, budget, pending, applied)
 
     def set_trajectory(self, times: ArrayLike, states: ArrayLike | Mapping[str, ArrayLike]) -> None:
         """Make the following steps pass through `states`, as closely as can be certified.

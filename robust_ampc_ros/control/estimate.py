@@ -10,6 +10,7 @@ from robust_ampc_ros.kernels import (
     Held,
     Indices,
     Matrix,
+    OutCube,
     OutMatrix,
     Vector,
     kernel,
@@ -73,15 +74,15 @@ def doubt_spread(loop: Loop, rows: Array) -> tuple[Array, Array]:
 
 
 def bounds_in(assumed: Array) -> Box:
-    """Return the bounds that are the first two rows of what a step has assumed about g."""
-    return Box(assumed[0], assumed[1])
+    """Return the bounds on g in the first stage of a `Plan.assumed`."""
+    return Box(assumed[0, 0], assumed[1, 0])
 
 
 def assumed_since(envelope: Envelope, estimate: Estimate, acted: Array) -> Array:
     """Return as `Plan.assumed` for the step from `estimate`, where no certificate has kept the
     limits. Where the estimate hangs over a limit, the slopes are taken to hold there too."""
     state, radius, _, measurement, age, loop = estimate
-    found = np.empty((3, loop.system.E.shape[1]))
+    found = np.empty((3, 1, loop.system.E.shape[1]))
     _since(_maps(loop.system), envelope.tables, state, radius, measurement, age, acted, found)
     return found
 
@@ -128,7 +129,7 @@ def _since(
     y: Vector,
     age: int,
     acted: Vector,
-    found: OutMatrix,
+    found: OutCube,
 ) -> None:
     span, overhang, n = held.value.span, held.value.overhang, len(radius)
     box = np.empty((4, len(overhang)))  # its sides, the likeliest point, and how far it overhangs
@@ -139,11 +140,11 @@ def _since(
         box[3, i] = min(max(high - span[1, i], span[0, i] - low, 0.0), overhang[i])
         box[0, i] = min(max(low, span[0, i]), span[1, i])
         box[1, i] = min(max(high, span[0, i]), span[1, i])
-    lower, upper = found[0:1], found[1:2]
+    lower, upper = found[0], found[1]
     lower.fill(-np.inf)
     upper.fill(np.inf)
     tighten(blocks, box[0:1], box[1:2], 1, 1, lower, upper)
-    guess(blocks, box[2:3], True, box[:0], box[:0], found[2:3])
+    guess(blocks, box[2:3], True, box[:0], box[:0], found[2])
     for block in blocks.value:
         more = 0.0
         for axis in range(len(block.slopes)):

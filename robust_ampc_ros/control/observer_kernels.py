@@ -1,18 +1,19 @@
 """The arithmetic of the observers.
 
-`assumed` is as in `Plan.assumed`. `work` has three rows to work in, each as long as the state.
+`assumed` is a `Plan.assumed`, whose first stage counts.
+`work` has three rows to work in, each as long as the state.
 """
 
 import numpy as np
 
-from robust_ampc_ros.kernels import Indices, Matrix, OutMatrix, OutVector, Vector, leaf
+from robust_ampc_ros.kernels import Cube, Indices, Matrix, OutMatrix, OutVector, Vector, leaf
 
 
 @leaf
 def narrow(
     y: Vector,
     acted: Vector,
-    assumed: Matrix,
+    assumed: Cube,
     model: Matrix,
     origin: Vector,
     noise: Vector,
@@ -21,7 +22,7 @@ def narrow(
     work: OutMatrix,
 ) -> bool:
     """Advance the centre and radius of the possible states, cut by `y`; say if any are left."""
-    n, m, before, lower, upper = len(y), len(acted), work, assumed[0], assumed[1]
+    n, m, before, lower, upper = len(y), len(acted), work, assumed[0, 0], assumed[1, 0]
     for i in range(n):
         before[0, i], before[1, i] = possible[0, i], possible[1, i]
     for i in range(n):
@@ -47,7 +48,7 @@ def narrow(
 def correct(
     y: Vector,
     acted: Vector,
-    assumed: Matrix,
+    assumed: Cube,
     model: Matrix,
     origin: Vector,
     L: Matrix,
@@ -62,7 +63,7 @@ def correct(
 
     The first row of `work` is left with the surprise: the measurement less its prediction.
     """
-    n, m, lower, upper, guess = len(x), len(acted), assumed[0], assumed[1], assumed[2]
+    n, m, lower, upper, guess = len(x), len(acted), assumed[0, 0], assumed[1, 0], assumed[2, 0]
     work.fill(0.0)
     surprise, predicted, missed = work[0], work[1], work[2]
     for i in range(n):
@@ -93,7 +94,7 @@ def correct(
 @leaf
 def advance(
     allowed: Vector,
-    assumed: Matrix,
+    assumed: Cube,
     seen: Matrix,
     F: Matrix,
     table: Matrix,
@@ -110,7 +111,7 @@ def advance(
     Return whether the surprise was an allowed one, and whether the error at the start has faded.
     The last row of `past` is for all older steps.
     """
-    n, p, lower, upper = len(F), assumed.shape[1], assumed[0], assumed[1]
+    n, p, lower, upper = len(F), assumed.shape[2], assumed[0, 0], assumed[1, 0]
     surprise, before = work[0], work[1]
     explained = warm = True
     for j in range(len(seen)):

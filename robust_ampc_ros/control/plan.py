@@ -74,9 +74,9 @@ class Plan:
 
     @Lazy
     def assumed(self) -> Array:
-        """In three rows, the bounds on g in the first step and its guess."""
+        """The lower and upper bounds on g and its guess, as 3 x stages x values."""
         _, (lower, upper), nominal = self.outlook
-        return np.array([lower[0], upper[0], nominal[0]])
+        return np.array([lower, upper, nominal])
 
     @property
     def feedback(self) -> Array | None:

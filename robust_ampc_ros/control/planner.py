@@ -13,9 +13,9 @@ from robust_ampc_ros.control.observer import observer_for
 from robust_ampc_ros.control.plan import Plan
 from robust_ampc_ros.control.planning.cost import Wish
 from robust_ampc_ros.control.planning.explorer import Explorer
-from robust_ampc_ros.control.planning.ideal import Sheet
 from robust_ampc_ros.control.planning.navigator import Navigator, Reference, read_wanted
 from robust_ampc_ros.control.planning.search import Search
+from robust_ampc_ros.control.planning.sheet import Sheet
 from robust_ampc_ros.control.planning.situation import Situation
 from robust_ampc_ros.control.planning.trajectory import Trajectory
 from robust_ampc_ros.control.reach import Site
@@ -288,8 +288,6 @@ class Planner:
                 carried = self._carried.outlook if self._carried else None
                 outlook = outlook_from(self._system, self.envelope, first.estimate, carried, site)
                 now.ideal = search.ideal(now, outlook)
-        elif wish.pull is not None:
-            now.ideal = search.ideal(now, first.outlook)
         return now
 
     def _can_certify(self, estimate: Estimate) -> bool:
@@ -325,7 +323,7 @@ class Planner:
                     self._search.reach, plan, self._observer
                 )
                 wanted, source = plan.input, "best effort"
-                if now.wish.first is not None and np.allclose(wanted, now.wish.first, 0, 1e-7):
+                if len(now.wish.first) and np.allclose(wanted, now.wish.first, 0, 1e-7):
                     wanted = now.wish.first
                 command = allowed_input(
                     self._system, wanted, self._command, wanted is now.wish.first

@@ -31,8 +31,8 @@ class Step:
         setpoint: The steady state, or the point of a trajectory, being followed.
         setpoint_reason: Why that differs from the reference, or the input from the wanted one.
         terminal: The set that gave the plan its gain.
-        since: The input that acted since the last step, and rows that begin with the lower and
-            upper bounds assumed for g meanwhile.
+        since: The input that acted since the last step, and what was assumed about g meanwhile.
+            `bounds_in` reads that.
         wanted: The input that the filter was asked for, if there was a usable one.
     """
 

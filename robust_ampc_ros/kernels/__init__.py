@@ -71,6 +71,8 @@ class Held(Generic[Value]):
 
     def __init__(self, value: Value, item: type | None = None) -> None:
         self.value, self._item = value, item
+        if not _waiting:  # or its first use would have to wait for this
+            _ = self._numba_type_
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Held, (self.value, self._item)

@@ -65,7 +65,7 @@ def certificate_fields(step: Step) -> Fields | None:
         return None
     estimate, (regions, bounds, nominal) = plan.estimate, plan.outlook
     later = slice(estimate.loop.system.horizon, None)
-    acted, assumed = step.since or (_NOTHING, np.zeros((2, 0)))
+    acted, assumed = step.since or (_NOTHING, np.zeros((2, 1, 0)))
     box = estimate.box
     return {
         "measurement": estimate.measurement,
@@ -135,7 +135,7 @@ def read_step(
         offsets[:N] = np.where(np.abs(shown - offsets[:N]) <= near, offsets[:N], shown)
         if len(certificate.acted):
             assumed = read_box(certificate, "assumed", system.E.shape[1], finite=False)
-            step.since = read_array(certificate, "acted", m), np.array(assumed)
+            step.since = read_array(certificate, "acted", m), np.array(assumed.row(None))
         step.wanted = read_array(certificate, "wanted", m) if len(certificate.wanted) else None
     elif terminal is not None and terminal.first_release:
         outlook = outlook._replace(regions=true_regions(problem, outlook.regions))

@@ -6,17 +6,18 @@ corridor needs only the bounds over that corridor, and the certificate checks th
 corridor's last stage holds the place of rest, so it moves along with the plant.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from robust_ampc_ros.arrays import Array
-from robust_ampc_ros.control.certificate import CheckMaps, Response, check
-from robust_ampc_ros.control.estimate import Estimate
-from robust_ampc_ros.control.reach import Outlook
-from robust_ampc_ros.kernels import Held, IndexMatrix, Matrix, OutCube, OutMatrix, Vector, kernel
-from robust_ampc_ros.learning.envelope import Envelope
-from robust_ampc_ros.learning.queries import tighten
+from robust_ampc_ros.control.certificate import check, is_eligible
+from robust_ampc_ros.control.planning.cost import ideal_offsets
+from robust_ampc_ros.control.planning.sheet import Sheet, SheetMaps, Sheets, trace
+from robust_ampc_ros.control.planning.situation import Situation
+from robust_ampc_ros.kernels import Cube, Held, Matrix, OutCube, OutMatrix, OutVector, Vector, leaf
+from robust_ampc_ros.learning.queries import guess, tighten
 from robust_ampc_ros.learning.tables import Blocks
-from robust_ampc_ros.sets.box import Box
 
 WIDTHS = 0.25 * 0.3 ** np.arange(8)  # in units of `Loop.leeway`
 
@@ -36,98 +37,152 @@ class Widths:
         return levels
 
 
+class Track(NamedTuple):
+    """What a corridor is laid around: the `offsets` and `assumed` of a plan from `skip` steps ago.
+
+    Attributes:
+        rounds: How often d is guessed anew along the path that results.
+        is_ideal: The offsets give only that path. The corridor holds the best plan without limits.
+    """
+
+    offsets: Array
+    assumed: Array
+    skip: int = 0
+    rounds: int = 1
+    is_ideal: bool = False
+
+
+class CorridorMaps(NamedTuple):
+    """`spare` is per width. `work` holds the two sides of the tube, and of the rows in a stage."""
+
+    sheet: Held[SheetMaps]
+    spare: Cube
+    work: OutCube
+
+
 class Corridors:
     """Lays corridors for the plans of one response."""
 
-    def __init__(self, response: Response) -> None:
-        self._maps, loop = response.maps, response.prediction.loop
+    def __init__(self, sheets: Sheets) -> None:
+        self._sheets, loop = sheets, sheets.response.prediction.loop
         system = loop.system
         spare = WIDTHS[:, None] * loop.leeway + 8 * system.slack
-        self._spare = np.repeat(spare[:, None], len(system.edges), axis=1)
-        self._spare[:, 0, : system.n] = system.slack[: system.n]
-        self._limits = np.array(system.box)
+        spare = np.repeat(spare[:, None], len(system.edges), axis=1)
+        spare[:, 0, : system.n] = system.slack[: system.n]
+        self._maps = Held(CorridorMaps(sheets.maps, spare, np.empty((4, *spare.shape[1:]))))
 
-    def around(
-        self, envelope: Envelope, estimate: Estimate, offsets: Array, nominal: Array, level: int
-    ) -> Outlook:
-        """Return regions that hold a plan's tube with `WIDTHS[level]` to spare, with bounds."""
-        spare = self._spare[level]
-        regions, bounds = np.empty((2, *spare.shape)), np.empty((3, *nominal.shape))
-        _lay(
-            self._maps, envelope.tables, estimate.state, estimate.doubt, offsets, nominal, spare,
-            self._limits, regions, bounds,
-        )  # fmt: skip
-        return Outlook(Box(regions[0], regions[1]), Box(bounds[0], bounds[1]), bounds[2])
+    def plan(self, now: Situation, track: Track, level: int) -> Sheet:
+        """Return the best plan without limits, in regions that hold the tube of `track` with
+        `WIDTHS[level]` to spare."""
+        estimate = now.estimate
+        sheet = self._sheets.blank(estimate)
+        sheet.holds = _plan(
+            self._maps, now.envelope.tables, estimate.state, estimate.doubt, *now.wish, *track,
+            level, sheet.boxes, sheet.assumed, sheet.offsets, sheet.rows, sheet.input,
+        ) and is_eligible(sheet.response, estimate)  # fmt: skip
+        return sheet
 
 
-@kernel
+@leaf
 def _enclose(
-    least: Vector,
-    most: Vector,
-    places: IndexMatrix,
-    spare: Matrix,
-    growth: float,
-    limit_lower: Vector,
-    limit_upper: Vector,
-    tube_lower: OutMatrix,
-    tube_upper: OutMatrix,
-    lower: OutMatrix,
-    upper: OutMatrix,
+    held: Held[CorridorMaps], rows: Matrix, level: int, growth: float, boxes: OutCube
 ) -> bool:
     """Return whether the rows stay near the tube. If not, make the tube and regions hold them."""
-    (stages, size), fits = spare.shape, growth > 0
-    low, high = np.full(spare.size, np.inf), np.full(spare.size, -np.inf)
+    sheet, spare, work = held.value.sheet.value, held.value.spare[level], held.value.work
+    places, limits, fits = sheet.check.value.regions, sheet.limits, growth > 0
+    tube_lower, tube_upper, low, high = work[0], work[1], work[2], work[3]
+    least, most = low.reshape(low.size), high.reshape(low.size)
+    least.fill(np.inf)
+    most.fill(-np.inf)
     for index in range(places.shape[1]):
-        row, place = places[0, index], places[1, index]
-        low[place], high[place] = min(low[place], least[row]), max(high[place], most[row])
-    for stage in range(stages):
-        for i in range(size):
-            fits = fits and tube_lower[stage, i] - spare[stage, i] / 2 <= low[stage * size + i]
-            fits = fits and high[stage * size + i] <= tube_upper[stage, i] + spare[stage, i] / 2
-    for place in range(0 if fits else stages * size):
-        stage, i = divmod(place, size)
-        # A stage of many steps is mostly wide by its motion, so only what is new grows.
-        below = growth * max(tube_lower[stage, i] - low[place], 0.0) if growth else 0.0
-        above = growth * max(high[place] - tube_upper[stage, i], 0.0) if growth else 0.0
-        more = max(below, above)
-        tube_lower[stage, i] = min(tube_lower[stage, i], low[place] - more)
-        tube_upper[stage, i] = max(tube_upper[stage, i], high[place] + more)
-        a, b = tube_lower[stage, i] - spare[stage, i], tube_upper[stage, i] + spare[stage, i]
-        lower[stage, i] = min(a, limit_upper[i]) if a > limit_lower[i] else limit_lower[i]
-        upper[stage, i] = max(b, limit_lower[i]) if b < limit_upper[i] else limit_upper[i]
+        row, place = np.uint64(places[0, index]), np.uint64(places[1, index])
+        least[place], most[place] = min(least[place], rows[0, row]), max(most[place], rows[1, row])
+    for stage in range(len(spare)):
+        for i in range(spare.shape[1]):
+            fits &= tube_lower[stage, i] - spare[stage, i] / 2 <= low[stage, i]
+            fits &= high[stage, i] <= tube_upper[stage, i] + spare[stage, i] / 2
+    for stage in range(0 if fits else len(spare)):
+        for i in range(spare.shape[1]):
+            # A stage of many steps is mostly wide by its motion, so only what is new grows.
+            new = max(tube_lower[stage, i] - low[stage, i], high[stage, i] - tube_upper[stage, i])
+            more = growth * max(new, 0.0) if growth else 0.0
+            tube_lower[stage, i] = min(tube_lower[stage, i], low[stage, i] - more)
+            tube_upper[stage, i] = max(tube_upper[stage, i], high[stage, i] + more)
+            a, b = tube_lower[stage, i] - spare[stage, i], tube_upper[stage, i] + spare[stage, i]
+            boxes[0, stage, i] = min(a, limits[1, i]) if a > limits[0, i] else limits[0, i]
+            boxes[1, stage, i] = max(b, limits[0, i]) if b < limits[1, i] else limits[1, i]
     return fits
 
 
-@kernel
+@leaf
 def _lay(
-    held: Held[CheckMaps],
+    held: Held[CorridorMaps],
     blocks: Blocks,
     state: Vector,
     doubt: Vector,
     offsets: Matrix,
-    nominal: Matrix,
-    spare: Matrix,
-    limits: Matrix,
-    regions: OutCube,
-    bounds: OutCube,
+    level: int,
+    boxes: OutCube,
+    values: OutCube,
+    rows: OutMatrix,
+    command: OutVector,
 ) -> None:
     """Widen the regions and their bounds in turn, until the tube under the bounds fits."""
-    low, high, lower, upper = regions[0], regions[1], bounds[0], bounds[1]
-    tube = np.full(spare.shape, np.inf), np.full(spare.shape, -np.inf)
-    command, rows = np.empty(offsets.shape[1]), np.empty((2, held.value.numbers.shape[1]))
+    maps, work = held.value.sheet.value.check, held.value.work
+    low, high, lower, upper, nominal = boxes[0], boxes[1], values[0], values[1], values[2]
+    work[0].fill(np.inf)
+    work[1].fill(-np.inf)
     low.fill(-np.inf)
     high.fill(np.inf)
-    check(held, state, doubt, offsets, state[:0], nominal, nominal, low, high, command, rows)
     for attempt in range(9):
-        places, growth = held.value.regions, 0.25 * attempt
-        if _enclose(
-            rows[0], rows[1], places, spare, growth, limits[0], limits[1], *tube, low, high
-        ):
+        below, above = (lower, upper) if attempt else (nominal, nominal)
+        check(maps, state, doubt, offsets, state[:0], below, above, low, high, command, rows)
+        if _enclose(held, rows, level, 0.25 * attempt, boxes):
             break
         lower.fill(-np.inf)
         upper.fill(np.inf)
         tighten(blocks, low, high, len(low), len(low), lower, upper)
-        check(held, state, doubt, offsets, state[:0], lower, upper, low, high, command, rows)
     for stage in range(len(nominal)):
         for j in range(nominal.shape[1]):
-            bounds[2, stage, j] = min(max(nominal[stage, j], lower[stage, j]), upper[stage, j])
+            nominal[stage, j] = min(max(nominal[stage, j], lower[stage, j]), upper[stage, j])
+
+
+@leaf
+def _plan(
+    held: Held[CorridorMaps],
+    blocks: Blocks,
+    state: Vector,
+    doubt: Vector,
+    targets: Matrix,
+    absorb: Matrix,
+    shift: Matrix,
+    bias: Matrix,
+    preview: int,
+    first: Vector,
+    pull: Matrix,
+    around: Matrix,
+    assumed: Cube,
+    skip: int,
+    rounds: int,
+    is_ideal: bool,
+    level: int,
+    boxes: OutCube,
+    values: OutCube,
+    offsets: OutMatrix,
+    rows: OutMatrix,
+    command: OutVector,
+) -> bool:
+    sheet, wish = held.value.sheet.value, (targets, absorb, shift, bias, preview, first, pull)
+    low, high, path = boxes[0], boxes[1], boxes[2]
+    lower, upper, nominal = values[0], values[1], values[2]
+    for step in range(len(offsets)):
+        for i in range(len(command)):
+            offsets[step, i] = around[min(step + skip, len(around) - 1), i]
+    for again in range(rounds):
+        trace(held.value.sheet, state, around, nominal if again else assumed[2], skip, path)
+        guess(blocks, path, True, path[:0], path[:0], nominal)
+    if is_ideal:
+        ideal_offsets(sheet.cost, state, nominal, *wish, offsets)
+    _lay(held, blocks, state, doubt, offsets, level, boxes, values, rows, command)
+    ideal_offsets(sheet.cost, state, nominal, *wish, offsets)
+    return check(sheet.check, state, doubt, offsets, first, lower, upper, low, high, command, rows)

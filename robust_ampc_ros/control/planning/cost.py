@@ -10,11 +10,13 @@ from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.kernels import Held, Indices, Matrix, OutMatrix, Vector, leaf, packed
 from robust_ampc_ros.problem.loop import Loop
 
-NO_INPUT = np.zeros(0)
+NO_INPUT, NO_PULL = np.zeros(0), np.zeros((0, 0))
 
 
 class Wish(NamedTuple):
     """What a step would do if there were no limits. Any wish is safe under the same certificate.
+
+    An array without rows plays no part.
 
     Attributes:
         targets: y to be at, per step. The last row goes on.
@@ -31,8 +33,8 @@ class Wish(NamedTuple):
     shift: Array
     bias: Array
     preview: int
-    first: Array | None = None
-    pull: Array | None = None
+    first: Array = NO_INPUT
+    pull: Array = NO_PULL
 
 
 class CostMaps(NamedTuple):
@@ -76,9 +78,9 @@ class Cost:
 
     def ideal(self, state: Array, nominal: Array, wish: Wish) -> Array:
         """Return the best offsets without limits, if the blocks take their `nominal` values."""
-        offsets, first = np.empty(self._shape), NO_INPUT if wish.first is None else wish.first
-        ideal_offsets(self.maps, state, nominal, *wish[:5], first, offsets)
-        return offsets if wish.pull is None else offsets + wish.pull
+        offsets = np.empty(self._shape)
+        ideal_offsets(self.maps, state, nominal, *wish, offsets)
+        return offsets
 
     @cached_property
     def directions(self) -> Array:
@@ -118,6 +120,7 @@ def ideal_offsets(
     bias: Matrix,
     preview: int,
     first: Vector,
+    pull: Matrix,
     offsets: OutMatrix,
 ) -> None:
     stage, model, origin, best, K, ahead, back, is_safety_gain, pushes, work = held.value
@@ -179,3 +182,6 @@ def ideal_offsets(
             following[i] = total
         for i in range(n):
             y[i] = following[i]
+    for step in range(len(pull)):
+        for i in range(m):
+            offsets[step, i] += pull[step, i]

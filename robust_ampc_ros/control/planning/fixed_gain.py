@@ -144,7 +144,7 @@ class FixedGainQP:
             ideal.input if self._keeps_first else None,
         )
         plan = Plan.checked(ideal.response, ideal.estimate, offsets, ideal.outlook, first)
-        plan.excess = float(shift.dot(shift))
+        plan.excess, plan.assumed = float(shift.dot(shift)), ideal.assumed
         return plan if plan.verdict.holds else None
 
     def soften(self, offsets: Array, rows: Box) -> Array:

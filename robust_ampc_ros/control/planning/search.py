@@ -7,15 +7,17 @@ import numpy as np
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.certificate import Response
 from robust_ampc_ros.control.plan import Plan
-from robust_ampc_ros.control.planning.corridor import WIDTHS, Corridors, Widths
+from robust_ampc_ros.control.planning.corridor import WIDTHS, Corridors, Track, Widths
 from robust_ampc_ros.control.planning.cost import Cost, Wish
 from robust_ampc_ros.control.planning.fixed_gain import FixedGainQP
 from robust_ampc_ros.control.planning.free_gain import FreeGainQP
 from robust_ampc_ros.control.planning.ideal import Ideal
+from robust_ampc_ros.control.planning.sheet import Sheets
 from robust_ampc_ros.control.planning.situation import Situation, Turns
 from robust_ampc_ros.control.prediction import Prediction
 from robust_ampc_ros.control.reach import Outlook, Reach
 from robust_ampc_ros.control.terminal.terminal_set import TerminalSet
+from robust_ampc_ros.kernels import Vector, leaf
 from robust_ampc_ros.problem.loop import Loop
 from robust_ampc_ros.sets.box import Box
 
@@ -33,7 +35,8 @@ class Search:
         self.loop, self._system, self.cost = loop, loop.system, Cost(loop)
         self.prediction, self.reach = Prediction(loop, forever), Reach(loop.system)
         self.response = Response(self.prediction)
-        self.first = Ideal(self.reach, self.cost, self.response)
+        sheets = Sheets(self.cost, self.response)
+        self.first = Ideal(sheets, self.reach)
         directions, system = self.cost.directions, loop.system
         self.anywhere = FixedGainQP(self.prediction, directions)
         if forever:
@@ -41,7 +44,7 @@ class Search:
                 self.prediction, directions[..., : system.horizon * system.m]
             )
             self._free = FreeGainQP(self._at_home, self.cost)
-            self._corridors = Corridors(self.response)
+            self._corridors = Corridors(sheets)
         self.reset()
 
     def reset(self) -> None:
@@ -113,7 +116,7 @@ class Search:
         if has_blocks and not now.is_late and (unbent := self._around_ideal(now)):
             return unbent
         best = self._solve(now, now.ideal, horizon)
-        if best and now.wish.first is not None and best.excess < 1:
+        if best and len(now.wish.first) and best.excess < 1:
             return best
         if has_blocks and now.may_go_on(bool(best)):
             best = _cheaper(best, self._in_corridor(now, terminal))
@@ -123,7 +126,7 @@ class Search:
                     plan = self._at_width(now, offsets, best, self._widths.level)
                     if (plan and plan.excess < best.excess) or now.is_late:
                         return _cheaper(best, plan)
-        if best or now.stored or now.wish.first is not None or not self._free.fits(now.deadline):
+        if best or now.stored or len(now.wish.first) or not self._free.fits(now.deadline):
             return best
         at_home = now.wish._replace(targets=self._system.equilibrium[None])
         home = self.ideal(now, now.outlook, at_home)
@@ -132,17 +135,17 @@ class Search:
     def _steer_by(self, now: Situation, way: int) -> Plan | None:
         """Solve one QP: under the reachable sets' bounds, or in ever narrower corridors."""
         last, leap, self._leap = now.last, self._leap, None
-        if way == 0 or last is None or (offsets := self._last_offsets(now)) is None:
+        if way == 0 or last is None or (track := self._last_track(now)) is None:
             return self._solve(now, now.ideal, self._system.horizon)
         if unbent := self._around_ideal(now):
             return unbent
         if leap is not None:
             share = _SHARES[self._share % len(_SHARES)]
+            offsets = np.concatenate([last.offsets[1:], last.offsets[-1:]])
             plan = self._at_width(now, offsets + share * (leap - offsets), last, way - 1)
             self._share += plan is None
             return plan
-        outlook = self._corridor(now, offsets, now.envelope.guess(now.path), way - 1)
-        return self._solve(now, self.ideal(now, outlook), 0)
+        return self._solve(now, self._corridors.plan(now, track, way - 1), 0)
 
     def _unhemmed(self, now: Situation, plan: Plan) -> Array | None:
         """Return the offsets that would be best under a plan's bounds but without its regions.
@@ -157,17 +160,14 @@ class Search:
 
     def _at_width(self, now: Situation, offsets: Array, like: Plan, level: int) -> Plan | None:
         """Return the best plan in one corridor around `offsets`, which are near `like`'s."""
-        nominal, system = like.outlook.nominal, self._system
-        for _ in range(2):
-            course = self.prediction.course(now.estimate.state, offsets, nominal)
-            nominal = now.envelope.guess(system.box.clip(course[system.edges]))
-        return self._solve(now, self.ideal(now, self._corridor(now, offsets, nominal, level)), 0)
+        track = Track(offsets, like.assumed, rounds=2)
+        return self._solve(now, self._corridors.plan(now, track, level), 0)
 
-    def _last_offsets(self, now: Situation) -> Array | None:
-        """Return those of the last plan, one step on, if it was made for this loop."""
+    def _last_track(self, now: Situation) -> Track | None:
+        """Return the last plan, one step on, if it was made for this loop."""
         if now.last is None or now.last.response.prediction is not self.prediction:
             return None
-        return np.concatenate([now.last.offsets[1:], now.last.offsets[-1:]])
+        return Track(now.last.offsets, now.last.assumed, 1)
 
     def best_effort(self, now: Situation) -> Plan:
         """Return the plan that does best if d is as guessed. With no regions, it is uncertified."""
@@ -194,7 +194,7 @@ class Search:
 
     def _solve(self, now: Situation, ideal: Plan, first_stage: int) -> Plan | None:
         """Return the best plan that rests anywhere. Under 1 is the excess of an unchanged input."""
-        if now.wish.first is None:
+        if not len(now.wish.first):
             return self.anywhere.solve(ideal, first_stage)
         # In a late step the QP that answered last goes first, so that most need only one.
         (keeping, changing), hurried = self.filters, self._stepped_in and now.last and now.is_late
@@ -215,27 +215,22 @@ class Search:
         A corridor around the last plan inherits its swerves. This one shrinks to a point as the
         plant comes to rest, and the bounds with it, so that no offset remains.
         """
-        rows, limits = now.ideal.verdict.rows, self.prediction.limits
-        quarter = (rows.upper - rows.lower) / 4
-        if not limits.contains(Box(rows.upper - quarter, rows.lower + quarter)):
+        ideal = now.ideal
+        if not _half_fits(*ideal.verdict.rows, *self.prediction.limits):
             return None
-        nominal = now.envelope.guess(self._system.box.clip(now.ideal.path))
-        offsets = self.cost.ideal(now.estimate.state, nominal, now.wish)
-        plan = self.ideal(now, self._corridor(now, offsets, nominal, len(WIDTHS) - 1))
-        return plan if plan.verdict.holds else None
-
-    def _corridor(self, now: Situation, offsets: Array, nominal: Array, level: int) -> Outlook:
-        return self._corridors.around(now.envelope, now.estimate, offsets, nominal, level)
+        track = Track(ideal.offsets, ideal.assumed, is_ideal=True)
+        plan = self._corridors.plan(now, track, len(WIDTHS) - 1)
+        return plan if plan.holds else None
 
     def _in_corridor(self, now: Situation, terminal: TerminalSet) -> Plan | None:
-        if (offsets := self._last_offsets(now)) is not None:
-            plan = self._near(now, offsets, now.path)
+        if track := self._last_track(now):
+            plan = self._near(now, track)
             if plan is not None or not now.may_go_on(False):
                 return plan
             if now.stored:
                 return self._around_best_effort(now)
         if resting := self._resting(now, terminal):
-            plan = self._near(now, resting.offsets, resting.path)
+            plan = self._near(now, Track(resting.offsets, resting.assumed))
             if plan is not None or not now.may_go_on(False):
                 return plan or resting
         return (self._around_best_effort(now) if now.may_go_on(False) else None) or resting
@@ -256,27 +251,21 @@ class Search:
         centre = effort.verdict.rows.centre
         if not prediction.limits.widen(0.02 * prediction.scale).contains(Box(centre, centre)):
             return None  # out of reach even if d is as guessed
-        nominal = effort.outlook.nominal
-        outlook = self._corridor(now, effort.offsets, nominal, 3)
-        ideal = self.ideal(now, outlook)  # with room for the tube that the effort would have
+        # With room for the tube that the effort would have.
+        ideal = self._corridors.plan(now, Track(effort.offsets, effort.assumed), 3)
         offsets = self.anywhere.soften(ideal.offsets, ideal.verdict.rows)
-        return self._near(
-            now, offsets, Plan.checked(self.response, now.estimate, offsets, outlook).path
-        )
+        return self._near(now, Track(offsets, ideal.assumed))
 
-    def _near(self, now: Situation, offsets: Array, path: Array) -> Plan | None:
+    def _near(self, now: Situation, track: Track) -> Plan | None:
         """Return a certified plan in a corridor around another, of the width that costs least."""
-        nominal, best = now.envelope.guess(self._system.box.clip(path)), None
-        levels = self._widths.order()
+        levels, best = self._widths.order(), None
         self._widths.level = levels[1]  # if time ends the search, the next one starts elsewhere
         for tried, level in enumerate(levels):
             if tried and (
                 (best and (tried > 1 or best.excess == 0)) or not now.may_go_on(bool(best))
             ):
                 break
-            plan = self._solve(
-                now, self.ideal(now, self._corridor(now, offsets, nominal, level)), 0
-            )
+            plan = self._solve(now, self._corridors.plan(now, track, level), 0)
             if plan is not None and (best is None or plan.excess < best.excess):
                 best, self._widths.level = plan, level
         return best
@@ -284,10 +273,20 @@ class Search:
 
 def _loss(wish: Wish, way: int, plan: Plan) -> float:
     """Return what a steered plan falls short by. Exploration needs reach more than low cost."""
-    if wish.pull is not None:
+    if len(wish.pull):
         return way
-    return plan.excess if wish.first is None else max(plan.excess - 1, 0.0)
+    return plan.excess if not len(wish.first) else max(plan.excess - 1, 0.0)
 
 
 def _cheaper(first: Plan | None, second: Plan | None) -> Plan | None:
     return second if first is None or (second and second.excess < first.excess) else first
+
+
+@leaf
+def _half_fits(least: Vector, most: Vector, lower: Vector, upper: Vector) -> bool:
+    """Does the middle half of each row's range reach within its limits?"""
+    beyond = 0
+    for row in range(len(least)):
+        quarter = (most[row] - least[row]) / 4
+        beyond += not ((lower[row] <= most[row] - quarter) & (least[row] + quarter <= upper[row]))
+    return beyond == 0

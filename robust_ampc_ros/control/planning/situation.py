@@ -8,7 +8,7 @@ from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.estimate import Estimate
 from robust_ampc_ros.control.plan import Plan
 from robust_ampc_ros.control.planning.cost import Wish
-from robust_ampc_ros.control.planning.ideal import Sheet
+from robust_ampc_ros.control.planning.sheet import Sheet
 from robust_ampc_ros.control.reach import Outlook
 from robust_ampc_ros.learning.envelope import Envelope
 
@@ -49,7 +49,7 @@ class Situation:
     @property
     def path(self) -> Array:
         """Where the plant is expected, stage by stage."""
-        return self.first.expected
+        return self.first.boxes[2]
 
     @property
     def stored(self) -> Plan | None:
