@@ -109,7 +109,8 @@ class Auditor:
             return "its observer's gain has changed"
         observer, was_tracking, self._is_tracking = self._observer, self._is_tracking, False
         if estimate.age == 1 and len(self._run) >= observer.start.length:
-            observer.seed(list(self._run)[-observer.start.length :], estimate.state[:states].copy())
+            box = observer.start.box(list(self._run)[-observer.start.length :])
+            observer.seed(box, estimate.state[:states].copy())
             own = observer.estimate(estimate.measurement, estimate.state[states:])
         elif estimate.age > 1 and was_tracking and is_known and bounds is not None:
             assumed = np.array([*bounds, bounds.centre])[:, None].copy()

@@ -8,7 +8,7 @@ from scipy.optimize import lsq_linear
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.estimate import Estimate, bounds_in, doubt_spread
 from robust_ampc_ros.control.observer_kernels import advance, correct, is_outside, narrow
-from robust_ampc_ros.control.start import Run, Start
+from robust_ampc_ros.control.start import Start
 from robust_ampc_ros.learning.envelope import Envelope
 from robust_ampc_ros.problem.loop import Loop
 from robust_ampc_ros.sets.box import Box
@@ -191,13 +191,13 @@ class Observer(Readings):
         self.latest = Estimate(state, radius, doubt, y, self._age, self.loop)
         return self.latest
 
-    def seed(self, run: Run, x: Array) -> None:
-        """Start the bound on the error of `x`, from the box that a run of measurements gives."""
-        box = self.start.box(run)
-        self._left = np.diag(np.maximum(box.upper - x, x - box.lower))
+    def seed(self, box: Box, x: Array) -> None:
+        """Start the bound on the error of `x`, from the box that `start` has given."""
+        self._doubt = np.zeros(self._table.shape[1])
+        self._doubt[-len(x) :] = error = np.maximum(box.upper - x, x - box.lower)
+        self._left = np.diag(error)
         self._past = np.zeros((self._lags[-1] + 1, self._seen.shape[1]))
-        self._doubt = np.append(np.zeros(self._table.shape[1] - len(x)), np.diag(self._left))
-        self._x, self._spread, self._age = x, self._table @ self._doubt + self._constant, 1
+        self._x, self._spread, self._age = x, self._table.dot(self._doubt) + self._constant, 1
 
     def _advance(self, assumed: Array) -> bool:
         allowed, self._spread = self._spread, np.empty(len(self._spread))
@@ -211,18 +211,17 @@ class Observer(Readings):
 
     def _begin(self, x: Array, y: Array, acted: Array, bounds: Box | None) -> Array:
         """Return the estimate, moved into the box that the last few measurements give, if any."""
-        limits = self._limits[:, self._sensors]
         if bounds is None or not bounds.is_finite():
             self._run.clear()
         self._run.append((y, acted, bounds))
-        if not ((limits[0] <= y + self._errors) & (y - self._errors <= limits[1])).all():
+        if is_outside(_NOTHING, _NOTHING, y, self._errors, self._sensors, self._limits):
             self._run.clear()
             return np.where(np.isfinite(x), x, self._origin[: len(x)])
         if len(self._run) < self.start.length:
             return x
         box = self.start.box(list(self._run))
         x = box.clip(np.where(np.isfinite(x), x, box.centre))
-        self.seed(list(self._run), x)
+        self.seed(box, x)
         return x
 
 

@@ -151,10 +151,12 @@ def advance(
 def is_outside(
     x: Vector, spread: Vector, y: Vector, errors: Vector, sensors: Indices, limits: Matrix
 ) -> bool:
+    """Does the estimate, if one is given, or the measurement show the plant beyond a limit?"""
     for i in range(len(x)):
         if not (limits[0, i] <= x[i] + spread[i] and x[i] - spread[i] <= limits[1, i]):
             return True
     for j in range(len(y)):
-        if y[j] + errors[j] < limits[0, sensors[j]] or y[j] - errors[j] > limits[1, sensors[j]]:
+        low, high = limits[0, sensors[j]], limits[1, sensors[j]]
+        if not (low <= y[j] + errors[j] and y[j] - errors[j] <= high):
             return True
     return False

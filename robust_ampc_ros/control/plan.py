@@ -48,6 +48,9 @@ class Plan:
     origin: "Plan | None" = None
     age: int = 0
 
+    def __post_init__(self) -> None:
+        self.holds, self.input, _ = self.verdict
+
     @staticmethod
     def checked(
         response: Response,
@@ -63,14 +66,6 @@ class Plan:
     @property
     def state(self) -> Array:
         return self.estimate.state
-
-    @Lazy
-    def input(self) -> Array:
-        return self.verdict.input
-
-    @Lazy
-    def holds(self) -> bool:
-        return self.verdict.holds
 
     @Lazy
     def assumed(self) -> Array:

@@ -100,12 +100,15 @@ class Planner:
         """Note that `applied` was commanded in place of the input last returned."""
         self._correct_inputs(None, applied)
 
-    def prepare(self, weights: tuple[int, ...] = ()) -> None:
-        """Build what `offer` needs for a set with these `weights`. Another thread may call this."""
+    def prepare(self, weights: tuple[int, ...] = (), filters: bool = False) -> None:
+        """Build what `offer` needs for a set with these `weights`, and with `filters` what the
+        filter's first step would. Another thread may call this."""
         if weights not in self._prepared and not (
             self.terminal and self.terminal.weights == weights
         ):
-            self._prepared[weights] = Search(loop_of(self._problem, weights))
+            search = Search(loop_of(self._problem, weights))
+            _ = filters and search.filters
+            self._prepared[weights] = search
 
     def offer(self, terminal: TerminalSet) -> None:
         """Plan with this set from now on. A stored policy keeps its own."""
@@ -262,13 +265,18 @@ class Planner:
     def _decide(
         self, estimate: Estimate, wish: Wish, deadline: float, filters: bool = False
     ) -> Step:
-        """Return the step for a wish. Mostly its first plan is certified, and none is better."""
+        """Return the step for a wish. Mostly the plan without limits is certified at once."""
+        last, is_open = self._certified, self._can_certify(estimate) and not self._is_literal
+        at_home = not filters and self._at_home and self._navigator.is_home
+        goes_on = last is self._search.unbent and is_open and not at_home
+        if goes_on and (plan := self._search.go_on(self.envelope, estimate, wish)):
+            self._certified, self._carried = plan, None
+            return self._answer(plan, plan.input, "fixed gain", "", filters)
         first = self._first(estimate, wish)
-        if first.holds and not self._is_literal and self._can_certify(estimate):
+        if is_open and first.holds:
             self._certified, self._carried = first, first if self._is_exact else None
             return self._answer(first, first.input, "fixed gain", "", filters)
         now = self._situation(first, wish, deadline)
-        at_home = not filters and self._navigator.is_home and self._at_home
         return self._conclude(now, self._plan(now, at_home), filters)
 
     def _first(self, estimate: Estimate, wish: Wish) -> Sheet:

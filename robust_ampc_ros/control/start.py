@@ -27,27 +27,42 @@ class Start:
         self._powers = [np.linalg.matrix_power(A, step) for step in range(self.length)]
         seen = np.vstack([power[sensors] for power in self._powers])
         weights = self._powers[-1] @ np.linalg.pinv(seen)
-        self._missed = 1e3 * np.abs(self._powers[-1] - weights @ seen).sum(axis=1)
-        self._weights = np.split(weights, self.length, axis=1)
+        missed = 1e3 * np.abs(self._powers[-1] - weights @ seen).sum(axis=1)
+        self._lay_out(np.split(weights, self.length, axis=1), missed)
+        self._limits = system.box.row(slice(system.states))
+        self._widest = self._limits.radius
 
     def box(self, run: Run) -> Box:
         """Return a box around the state at the last of these measurements."""
+        centres, radii = [run[0][0]], [self._fixed[:0]]
+        for y, acted, bounds in run[1:]:
+            assert bounds is not None
+            centres += [y, acted, bounds.centre]
+            radii.append(bounds.radius)
+        deviation = self._centre.dot(np.concatenate(centres) - self._origin)
+        centre = self._system.problem.equilibrium_state + deviation
+        radius = self._fixed + self._radius.dot(np.concatenate(radii))
+        box = Box(centre - radius, centre + radius)
+        return Box(*np.where(radius > self._widest, self._limits, box))
+
+    def _lay_out(self, weights: list[Array], radius: Array) -> None:
+        """Find how the box's centre and radius depend on a run, as `box` lines that up."""
         system = self._system
         problem, states = system.problem, system.states
         scale, sensors = system.scale[:states], list(problem.sensors)
-        centre, radius, effect = np.zeros(states), self._missed.copy(), np.eye(states)
+        centre, origin, widths, effect = [], [], [np.zeros((states, 0))], np.eye(states)
         for step in range(self.length - 1, -1, -1):
-            (y, acted, bounds), weights = run[step], self._weights[step] / scale[sensors]
-            centre += weights @ (y - problem.equilibrium_state[sensors])
-            radius += np.abs(weights) @ (problem.measurement_noise + system.rounding[sensors])
-            effect[:, sensors] -= self._weights[step]  # of a push in the step before
-            if step and bounds is not None:
-                push = effect / scale
-                centre += push @ problem.B @ (acted - problem.equilibrium_input)
-                centre += push @ problem.directions @ bounds.centre
-                radius += np.abs(push @ problem.directions) @ bounds.radius
+            reading = weights[step] / scale[sensors]
+            radius += np.abs(reading) @ (problem.measurement_noise + system.rounding[sensors])
+            effect[:, sensors] -= weights[step]  # of a push in the step before
+            if step:
+                push, no_values = effect / scale, np.zeros(system.E.shape[1])
+                centre += [push @ problem.directions, push @ problem.B]
+                origin += [no_values, problem.equilibrium_input]
+                widths.append(np.abs(push @ problem.directions))
                 radius += np.abs(push @ system.W[:states]).sum(1) + np.abs(push) @ system.rounding
+            centre.append(reading)
+            origin.append(problem.equilibrium_state[sensors])
             effect = effect @ self._A
-        centre = problem.equilibrium_state + centre * scale
-        box, limits = Box(centre, centre).widen(radius * scale), system.box.row(slice(states))
-        return Box(*np.where(box.radius > limits.radius, limits, box))
+        self._centre, self._radius = (scale[:, None] * np.hstack(m[::-1]) for m in (centre, widths))
+        self._origin, self._fixed = np.concatenate(origin[::-1]), scale * radius

@@ -12,10 +12,11 @@ import numpy as np
 
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.certificate import check, is_eligible
-from robust_ampc_ros.control.planning.cost import ideal_offsets
+from robust_ampc_ros.control.estimate import Estimate
+from robust_ampc_ros.control.planning.cost import Wish, ideal_offsets
 from robust_ampc_ros.control.planning.sheet import Sheet, SheetMaps, Sheets, trace
-from robust_ampc_ros.control.planning.situation import Situation
 from robust_ampc_ros.kernels import Cube, Held, Matrix, OutCube, OutMatrix, OutVector, Vector, leaf
+from robust_ampc_ros.learning.envelope import Envelope
 from robust_ampc_ros.learning.queries import guess, tighten
 from robust_ampc_ros.learning.tables import Blocks
 
@@ -71,13 +72,14 @@ class Corridors:
         spare[:, 0, : system.n] = system.slack[: system.n]
         self._maps = Held(CorridorMaps(sheets.maps, spare, np.empty((4, *spare.shape[1:]))))
 
-    def plan(self, now: Situation, track: Track, level: int) -> Sheet:
+    def plan(
+        self, envelope: Envelope, estimate: Estimate, wish: Wish, track: Track, level: int
+    ) -> Sheet:
         """Return the best plan without limits, in regions that hold the tube of `track` with
         `WIDTHS[level]` to spare."""
-        estimate = now.estimate
         sheet = self._sheets.blank(estimate)
         sheet.holds = _plan(
-            self._maps, now.envelope.tables, estimate.state, estimate.doubt, *now.wish, *track,
+            self._maps, envelope.tables, estimate.state, estimate.doubt, *wish, *track,
             level, sheet.boxes, sheet.assumed, sheet.offsets, sheet.rows, sheet.input,
         ) and is_eligible(sheet.response, estimate)  # fmt: skip
         return sheet

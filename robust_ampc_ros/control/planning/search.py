@@ -6,6 +6,7 @@ import numpy as np
 
 from robust_ampc_ros.arrays import Array
 from robust_ampc_ros.control.certificate import Response
+from robust_ampc_ros.control.estimate import Estimate
 from robust_ampc_ros.control.plan import Plan
 from robust_ampc_ros.control.planning.corridor import WIDTHS, Corridors, Track, Widths
 from robust_ampc_ros.control.planning.cost import Cost, Wish
@@ -18,6 +19,7 @@ from robust_ampc_ros.control.prediction import Prediction
 from robust_ampc_ros.control.reach import Outlook, Reach
 from robust_ampc_ros.control.terminal.terminal_set import TerminalSet
 from robust_ampc_ros.kernels import Vector, leaf
+from robust_ampc_ros.learning.envelope import Envelope
 from robust_ampc_ros.problem.loop import Loop
 from robust_ampc_ros.sets.box import Box
 
@@ -25,11 +27,16 @@ _FIRST = 300.0  # how much more a filter minds a change of the present input tha
 _CHANGED = 0.01  # of a half range: where an input could have stayed, that QP changes it far less
 _SHARES = (1.0, 0.5, 0.2)  # of the way to a plan that no corridor hems in
 _LEAPS = 7  # late steps in corridors, from one look beyond them to the next
+_STREAK = 15  # unbent plans in a row, before the reachable sets' cheaper bounds get another try
 _BACK_OFF = 0.05  # of a half range, the most that a best effort keeps from a limit for noise
 
 
 class Search:
-    """The QPs for one loop, prepared once."""
+    """The QPs for one loop, prepared once.
+
+    Attributes:
+        unbent: The latest plan that ignored the limits, and was certified in a corridor.
+    """
 
     def __init__(self, loop: Loop, forever: bool = True) -> None:
         self.loop, self._system, self.cost = loop, loop.system, Cost(loop)
@@ -51,7 +58,8 @@ class Search:
         """Forget which ways of searching have worked."""
         self._widths, self._stepped_in, self._hemmed = Widths(), False, 0
         self._leap: Array | None = None
-        self._share = 0
+        self._share = self._streak = 0
+        self.unbent: Plan | None = None
         self._regulating, self._steering = (
             Turns(3),
             Turns(1 + len(WIDTHS) * (self._system.E.size > 0)),
@@ -65,6 +73,15 @@ class Search:
         directions[..., : system.m] = directions[..., : system.m] @ units / _FIRST
         later = directions[..., system.m :]
         return FixedGainQP(self.prediction, later), FixedGainQP(self.prediction, directions)
+
+    def go_on(self, envelope: Envelope, estimate: Estimate, wish: Wish) -> Plan | None:
+        """Return the plan that follows `unbent` in the same way, if that is certified too."""
+        last, self.unbent, self._streak = self.unbent, None, self._streak + 1
+        if last is not None and self._streak <= _STREAK:
+            track = Track(last.offsets, last.assumed, 1, 1, True)
+            plan = self._corridors.plan(envelope, estimate, wish, track, len(WIDTHS) - 1)
+            self.unbent = plan if plan.holds else None
+        return self.unbent
 
     def regulate(self, now: Situation, terminal: TerminalSet) -> Plan | None:
         """Solve the paper's QP over M and v as far as time allows. Failing that, rest elsewhere."""
@@ -145,7 +162,7 @@ class Search:
             plan = self._at_width(now, offsets + share * (leap - offsets), last, way - 1)
             self._share += plan is None
             return plan
-        return self._solve(now, self._corridors.plan(now, track, way - 1), 0)
+        return self._solve(now, self._corridor(now, track, way - 1), 0)
 
     def _unhemmed(self, now: Situation, plan: Plan) -> Array | None:
         """Return the offsets that would be best under a plan's bounds but without its regions.
@@ -161,7 +178,7 @@ class Search:
     def _at_width(self, now: Situation, offsets: Array, like: Plan, level: int) -> Plan | None:
         """Return the best plan in one corridor around `offsets`, which are near `like`'s."""
         track = Track(offsets, like.assumed, rounds=2)
-        return self._solve(now, self._corridors.plan(now, track, level), 0)
+        return self._solve(now, self._corridor(now, track, level), 0)
 
     def _last_track(self, now: Situation) -> Track | None:
         """Return the last plan, one step on, if it was made for this loop."""
@@ -219,8 +236,12 @@ class Search:
         if not _half_fits(*ideal.verdict.rows, *self.prediction.limits):
             return None
         track = Track(ideal.offsets, ideal.assumed, is_ideal=True)
-        plan = self._corridors.plan(now, track, len(WIDTHS) - 1)
-        return plan if plan.holds else None
+        plan = self._corridor(now, track, len(WIDTHS) - 1)
+        self.unbent, self._streak = plan if plan.holds else None, 0
+        return self.unbent
+
+    def _corridor(self, now: Situation, track: Track, level: int) -> Plan:
+        return self._corridors.plan(now.envelope, now.estimate, now.wish, track, level)
 
     def _in_corridor(self, now: Situation, terminal: TerminalSet) -> Plan | None:
         if track := self._last_track(now):
@@ -252,7 +273,7 @@ class Search:
         if not prediction.limits.widen(0.02 * prediction.scale).contains(Box(centre, centre)):
             return None  # out of reach even if d is as guessed
         # With room for the tube that the effort would have.
-        ideal = self._corridors.plan(now, Track(effort.offsets, effort.assumed), 3)
+        ideal = self._corridor(now, Track(effort.offsets, effort.assumed), 3)
         offsets = self.anywhere.soften(ideal.offsets, ideal.verdict.rows)
         return self._near(now, Track(offsets, ideal.assumed))
 
@@ -265,7 +286,7 @@ class Search:
                 (best and (tried > 1 or best.excess == 0)) or not now.may_go_on(bool(best))
             ):
                 break
-            plan = self._solve(now, self._corridors.plan(now, track, level), 0)
+            plan = self._solve(now, self._corridor(now, track, level), 0)
             if plan is not None and (best is None or plan.excess < best.excess):
                 best, self._widths.level = plan, level
         return best

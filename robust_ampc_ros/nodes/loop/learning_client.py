@@ -37,7 +37,8 @@ class LearningClient:
         self.terminal: TerminalSet | None = None
         self.background = Background()
         self._prepared: tuple[int, ...] = ()
-        planner.prepare(self._prepared)
+        self._prepare = partial(planner.prepare, filters=node.settings.mode == "filter")
+        self._prepare(self._prepared)
         self.feed = EnvelopeSubscriber(node, problem, Priority.BULK, self._on_envelope)
         self._copy = Backup(node, msg.TerminalSet, "terminal_set_copy")
         self.estimator = ServiceCall(node, Trigger, "publish_envelope", self._has_envelope)
@@ -127,7 +128,7 @@ class LearningClient:
             self._planner.offer(self.terminal)
         else:
             self.background.start(
-                partial(self._planner.prepare, weights), partial(self._on_prepared, weights)
+                partial(self._prepare, weights), partial(self._on_prepared, weights)
             )
 
     def _on_prepared(self, weights: tuple[int, ...], outcome: Future[None]) -> None:
