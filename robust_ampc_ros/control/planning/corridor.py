@@ -44,6 +44,7 @@ class Track(NamedTuple):
     Attributes:
         rounds: How often d is guessed anew along the path that results.
         is_ideal: The offsets give only that path. The corridor holds the best plan without limits.
+        is_alike: That plan had such a corridor too, so the widths of its bounds are a good start.
     """
 
     offsets: Array
@@ -51,6 +52,7 @@ class Track(NamedTuple):
     skip: int = 0
     rounds: int = 1
     is_ideal: bool = False
+    is_alike: bool = False
 
 
 class CorridorMaps(NamedTuple):
@@ -129,7 +131,10 @@ def _lay(
     rows: OutMatrix,
     command: OutVector,
 ) -> None:
-    """Widen the regions and their bounds in turn, until the tube under the bounds fits."""
+    """Widen the regions and their bounds in turn, until the tube under the bounds fits.
+
+    The bounds in `values` give only the first tube, and are replaced whatever that is.
+    """
     maps, work = held.value.sheet.value.check, held.value.work
     low, high, lower, upper, nominal = boxes[0], boxes[1], values[0], values[1], values[2]
     work[0].fill(np.inf)
@@ -137,8 +142,7 @@ def _lay(
     low.fill(-np.inf)
     high.fill(np.inf)
     for attempt in range(9):
-        below, above = (lower, upper) if attempt else (nominal, nominal)
-        check(maps, state, doubt, offsets, state[:0], below, above, low, high, command, rows)
+        check(maps, state, doubt, offsets, state[:0], lower, upper, low, high, command, rows)
         if _enclose(held, rows, level, 0.25 * attempt, boxes):
             break
         lower.fill(-np.inf)
@@ -167,6 +171,7 @@ def _plan(
     skip: int,
     rounds: int,
     is_ideal: bool,
+    is_alike: bool,
     level: int,
     boxes: OutCube,
     values: OutCube,
@@ -183,6 +188,11 @@ def _plan(
     for again in range(rounds):
         trace(held.value.sheet, state, around, nominal if again else assumed[2], skip, path)
         guess(blocks, path, True, path[:0], path[:0], nominal)
+    for stage in range(len(nominal)):
+        for j in range(nominal.shape[1]):
+            for side in range(2):
+                spread = assumed[side, stage, j] - assumed[2, stage, j] if is_alike else 0.0
+                values[side, stage, j] = nominal[stage, j] + spread
     if is_ideal:
         ideal_offsets(sheet.cost, state, nominal, *wish, offsets)
     _lay(held, blocks, state, doubt, offsets, level, boxes, values, rows, command)

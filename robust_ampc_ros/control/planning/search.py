@@ -78,7 +78,7 @@ class Search:
         """Return the plan that follows `unbent` in the same way, if that is certified too."""
         last, self.unbent, self._streak = self.unbent, None, self._streak + 1
         if last is not None and self._streak <= _STREAK:
-            track = Track(last.offsets, last.assumed, 1, 1, True)
+            track = Track(last.offsets, last.assumed, 1, is_ideal=True, is_alike=True)
             plan = self._corridors.plan(envelope, estimate, wish, track, len(WIDTHS) - 1)
             self.unbent = plan if plan.holds else None
         return self.unbent
