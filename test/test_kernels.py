@@ -68,7 +68,69 @@ def test_a_kernel_is_compiled_anew_when_one_that_it_calls_has_changed(tmp_path):
         compile_kernels()
         print(outer.whole(1.0))
     """
+    path = f"{tmp_path}{os.pathsep}{os.environ.get('PYTHONPATH', '')}"
     for factor in (2, 30):
         (folder / "inner.py").write_text(head + body.format("part", f"{factor} * x"))
-        done = python(code, PYTHONPATH=f"{tmp_path}{os.pathsep}{os.environ.get('PYTHONPATH', '')}")
+        done = python(code, PYTHONPATH=path)
         assert (float(done.stdout), done.stderr.count("Compiling")) == (factor, 1)
+    for pattern, size in [("*.nbi", 0), ("*.nbc", 100)]:  # and when its cache was cut short
+        for file in tmp_path.rglob(pattern):
+            file.write_bytes(file.read_bytes()[:size])
+        done = python(code, PYTHONPATH=path)
+        assert (float(done.stdout), done.stderr.count("Compiling")) == (30, 1)
+
+
+HOLDING = """
+import copy, gc, itertools, math
+from typing import NamedTuple
+import numpy as np
+import pytest
+from robust_ampc_ros.kernels import Held, OutVector, compile_kernels, greater, leaf, lesser
+
+class Term(NamedTuple):
+    is_on: bool
+    values: OutVector
+    factor: float
+
+class Other(NamedTuple):
+    count: int
+
+@leaf
+def total(terms: Held[list[Term]], more: Held[Other]) -> float:
+    result = float(more.value.count)
+    for term in terms.value:
+        for value in term.values:
+            result += term.is_on * term.factor * value
+    return result
+
+@leaf
+def both(a: float, b: float) -> tuple[float, float]:
+    return lesser(a, b), greater(a, b)
+
+def check():
+    early, plain = Held(Other(7)), both
+    compile_kernels()
+    terms = Held([Term(size != 2, np.ones(size), 10.0**size) for size in range(4)], Term)
+    twin = copy.deepcopy(terms)
+    terms.value[1].values[0] = 2
+    assert (total(terms, early), total(Held([], Term), early)) == (3027, 7)
+    del terms
+    gc.collect()
+    litter = [np.full(size, np.nan) for size in range(4) for _ in range(100)]
+    assert total(twin, early) == 3017
+    for wrong in (twin, Other(7), None, 1):
+        with pytest.raises(TypeError):
+            total(twin, wrong)
+    for a, b in itertools.product([-math.inf, 1.0, 2.0, math.nan], repeat=2):
+        np.testing.assert_equal([both(a, b), plain(a, b)], [(np.fmin(a, b), np.fmax(a, b))] * 2)
+"""
+
+
+@pytest.mark.slow
+def test_a_kernel_sees_held_arrays_as_they_are_and_takes_no_other_kind(tmp_path):
+    (tmp_path / "robust_ampc_ros_trial.py").write_text(HOLDING)
+    path = f"{tmp_path}{os.pathsep}{os.environ.get('PYTHONPATH', '')}"
+    code = "import robust_ampc_ros_trial as trial; trial.check(); print('held')"
+    assert python(code, PYTHONPATH=path).stdout == "held\n"
+    # The cache must not need those kinds again: a later version may have renamed them.
+    python("import robust_ampc_ros as r; r.Controller(r.load_problem('paper')).step([0, 0])")

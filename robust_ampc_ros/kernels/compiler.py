@@ -3,14 +3,16 @@
 import hashlib
 import sys
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any, get_args, get_origin, get_type_hints
 
 import numba
 import numpy as np
 from numba import types
 from numba.core import event
+from numba.core.dispatcher import Dispatcher
 
 from robust_ampc_ros.kernels import Held
 from robust_ampc_ros.kernels.native import Pointer, lay_out, store
@@ -37,7 +39,9 @@ def compile_all(waiting: list[tuple[Callable[..., Any], bool]]) -> None:
     with event.install_listener("numba:compile", _Notice()):
         while waiting:
             function, is_leaf = waiting[0]
-            name, compiled = function.__name__, _compile(function, is_leaf)
+            hints = get_type_hints(function, include_extras=True)
+            del hints["return"]
+            name, compiled = function.__name__, _compile(function, [*hints.values()], is_leaf)
             for space in spaces:
                 if space.get(name) is function:
                     space[name] = compiled
@@ -47,33 +51,31 @@ def compile_all(waiting: list[tuple[Callable[..., Any], bool]]) -> None:
 def native(value: Any, item: type | None) -> tuple[Pointer, np.ndarray]:
     """Return the type of a `Held` with this value, and the memory that it points to."""
     kind = _pointer(item or type(value), item is not None)
-    return kind, lay_out(value if item else [value], kind, _write)
+    return kind, lay_out(value if item else [value], kind, _writer(item or type(value)))
 
 
-def _jit(function: Callable[..., Any], is_leaf: bool = False) -> Any:
-    options = {"error_model": "numpy", "_nrt": not is_leaf, "forceinline": is_leaf}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except (RuntimeError, OSError):  # there is no folder to write a cache to
-        return numba.njit(**options)(function)
-
-
-def _compile(function: Callable[..., Any], is_leaf: bool) -> Any:
-    hints = get_type_hints(function, include_extras=True)
-    hints.pop("return")
-    signature = tuple(_type(hint, False) for hint in hints.values())
+def _compile(function: Callable[..., Any], hints: list[Any], is_leaf: bool) -> Any:
+    signature = tuple(_type(hint, False) for hint in hints)
     # Numba watches only a kernel's own file. Its name picks the cache, so the others go in there.
     used = [function.__globals__.get(name) for name in function.__code__.co_names]
-    others = [_sources[each] for each in used if isinstance(each, type(_write))]
-    sources = {function.__module__, Pointer.__module__}.union(
-        *others, *map(_modules, hints.values())
-    )
-    digest = hashlib.sha256(repr([each for each in used if isinstance(each, int | float)]).encode())
+    others = [_sources[each] for each in used if isinstance(each, Dispatcher)]
+    sources = {function.__module__, __name__, Pointer.__module__}
+    sources.update(*others, *map(_modules, hints))
+    constants = [each for each in used if isinstance(each, int | float)]
+    digest = hashlib.sha256(repr([constants, hints]).encode())
     for name in sorted(sources):
         digest.update(Path(str(sys.modules[name].__file__)).read_bytes())
     function.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:12]}"
-    compiled = _jit(function, is_leaf)
-    compiled.compile(signature)
+    options = {"error_model": "numpy", "_nrt": not is_leaf, "forceinline": is_leaf}
+    try:
+        compiled = numba.njit(cache=True, **options)(function)
+    except (RuntimeError, OSError):  # there is no folder to write a cache to
+        compiled = numba.njit(**options)(function)
+    try:
+        compiled.compile(signature)
+    except (EOFError, UnpicklingError):  # the cache was cut short, as by a loss of power
+        compiled.recompile()
+        compiled.compile(signature)
     compiled.disable_compile()
     _sources[compiled] = sources
     return compiled
@@ -96,10 +98,16 @@ def _type(hint: Any, is_held: bool) -> Any:
 
 @cache
 def _pointer(item: type, is_list: bool) -> Pointer:
-    _write.disable_compile(False)
-    _write.compile((types.int64, _type(item, True)))
-    _write.disable_compile()
+    _writer(item)
     return Pointer(_type(item, True), is_list)
+
+
+@cache
+def _writer(item: type) -> Any:
+    def write(address: int, value: Any) -> None:
+        store(address, value)
+
+    return _compile(write, [int, item], True)
 
 
 def _modules(hint: Any) -> set[str]:
@@ -108,8 +116,3 @@ def _modules(hint: Any) -> set[str]:
         return {hint.__module__}.union(*map(_modules, get_type_hints(hint).values()))
     inner = get_args(hint) if get_origin(hint) in (Held, list) else ()
     return set().union(*map(_modules, inner))
-
-
-@partial(_jit, is_leaf=True)
-def _write(address: int, item: Any) -> None:
-    store(address, item)
