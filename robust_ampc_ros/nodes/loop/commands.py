@@ -1,8 +1,10 @@
 """Publishes the MPC node's inputs, and notices anybody else who does."""
 
+import struct
 import time
-from array import array
 from collections import deque
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 from robust_ampc_ros.arrays import Array
@@ -17,6 +19,22 @@ from robust_ampc_ros.problem.model import Problem
 RIVAL_SECONDS = 1.0
 FRESH = 5 * 10**7  # ns; a stamp this near to the present passes for it
 _STAMP_ROUNDING = 2000  # ns
+
+
+def encode_input(u: Array, label: Label, certified: bool, irregular: bool) -> bytes:
+    """Return an `Input` in CDR. rclpy sends bytes much sooner than it converts a message."""
+    pack, frame = _layout(label.frame, len(u))
+    seconds, rest = divmod(max(label.stamp, 0), 10**9)
+    return pack(seconds % 2**32, rest, len(frame), frame, len(u), *u.tolist(), certified, irregular)
+
+
+@lru_cache(16)
+def _layout(frame: str, inputs: int) -> tuple[Callable[..., bytes], bytes]:
+    """A number starts at a multiple of its size, counted from the end of the first 4 bytes."""
+    text = frame.encode() + b"\0"
+    padded = len(text) + -len(text) % 4
+    layout = struct.Struct(f"<4sIII{padded}sI{padded % 8}x{inputs}d??")
+    return partial(layout.pack, b"\0\1\0\0"), text
 
 
 class CommandPublisher:
@@ -37,7 +55,6 @@ class CommandPublisher:
             if objection := self._command.objection:
                 refusal = "joint_trajectory_controller would refuse the command of topics.input"
                 node.health.warn("command", f"{refusal}: {objection}.")
-        self._input = Input()
         self._rig: Any = None
         self.own: Any = None
         self._sent: deque[tuple[int, int]] = deque(maxlen=1000)
@@ -79,10 +96,7 @@ class CommandPublisher:
 
     def send_input(self, u: Array, label: Label, certified: bool, irregular: bool) -> None:
         if self.own is not None:
-            message = label.put_on(self._input)
-            message.u = array("d", u.tolist())
-            message.certified, message.irregular = bool(certified), irregular
-            self._publish(self.own, message)
+            self._publish(self.own, encode_input(u, label, certified, irregular))
         self.ticks += self._last is None or label.stamp != self._last[1].stamp
         self._last, self.sent_at = (u, label, certified, irregular), time.monotonic()
 
