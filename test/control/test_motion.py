@@ -12,8 +12,10 @@ from benchmarks.motion import eight_error, fast_pendulum_share, wall
 from benchmarks.timing import closed_loops
 from robust_ampc_ros import BadInput, Controller, load_problem
 from robust_ampc_ros.control.allowed import allowed_input
+from robust_ampc_ros.control.certificate import certify_plainly
 from robust_ampc_ros.control.planning.fixed_gain import FixedGainQP
 from robust_ampc_ros.control.planning.ideal import Ideal
+from robust_ampc_ros.control.planning.search import Search
 from robust_ampc_ros.plants.catalogue import find_plant
 from robust_ampc_ros.problem.system import system_of
 
@@ -232,3 +234,26 @@ def test_a_drone_that_has_learned_nothing_leaves_a_wall_when_it_is_asked_to():
             assert step.certified
             x = plant(x, step.input)
         assert 1.9 < x[0] * np.sign(throttle) <= 2
+
+
+def test_a_plan_that_goes_on_in_a_corridor_has_the_bounds_of_its_own_regions(monkeypatch):
+    problem, went_on = load_problem("pendulum"), []
+    controller, plant, x = learned_controller(problem, SAMPLES), find_plant(problem), np.zeros(2)
+    controller.update_terminal_set()
+    controller.set_reference({"angle": 0.55})
+    go_on = Search.go_on
+    monkeypatch.setattr(Search, "go_on", lambda *it: went_on.append(go_on(*it)) or went_on[-1])
+    for k in range(150):
+        x = x - [0.1 * (k == 100), 0]  # a jump, which a plant without an observer may make
+        step = controller.step(x, 0.0)
+        assert step.certified
+        x = plant(x, step.input)
+    plans = [plan for plan in went_on if plan]
+    assert len(plans) > 50
+    for plan in plans:
+        regions, bounds, _ = plan.outlook
+        assert bounds.widen(1e-12).contains(controller.envelope.over(regions))
+        policy = plan.response, plan.estimate, plan.offsets, plan.outlook
+        assert certify_plainly(*policy, plan.input).holds
+    assert x == pytest.approx([0.55, 0], abs=5e-3)
+    assert not controller.step([1.1, 3.0], 0.0).certified
