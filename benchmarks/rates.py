@@ -1,6 +1,6 @@
 """The nodes' round trip and rates over DDS in wall-clock time, with the plant and the recorder.
 
-Run as `python -m benchmarks rates` on a quiet machine, which takes about ten minutes. `python -m
+Run as `python -m benchmarks rates` on a quiet machine, which takes about twelve minutes. `python -m
 benchmarks.rates trips` or `held` prints one table, for the plants that are named after it or all.
 
 A plant keeps its own discrete dynamics, and only the time between its steps shrinks. It keeps
@@ -190,12 +190,14 @@ def trial(name, rate, seconds, echo=False, **settings):
 
 
 def round_trip(name):
-    """Return the row of a plant."""
-    ours = trial(name, TRIP_RATE, TRIP_SECONDS, echo=True)
+    """Return the row of a plant, with no time to search. One cell is for the default budget."""
+    ours = trial(name, TRIP_RATE, TRIP_SECONDS, echo=True, time_budget=0.0)
+    usual = trial(name, TRIP_RATE, TRIP_SECONDS, echo=True)
     floor, trip = np.median(ours.bare_trips), np.median(ours.round_trips)
     others = sum(ours.loads.values()) - ours.loads["mpc"]
     costs = (f"{1e6 * share / TRIP_RATE:,.0f}" for share in (ours.loads["mpc"], others))
     times = [spread(ours.round_trips), f"{floor:,.0f}", f"{trip / floor:.2f}"]
+    times.append(f"{np.median(usual.round_trips) / np.median(usual.bare_trips):.2f}")
     shares = [f"{ours.certified:.0%}", f"{ours.stolen:.0%}"]
     return [f"`{name}`", *times, spread(ours.solve_times), *costs, *shares]
 
@@ -218,7 +220,7 @@ def main(table=None, *names):
     if table not in (None, "trips", "held"):
         sys.exit(__doc__)
     if table != "held":
-        header = ["plant", "round trip", "bare node", "ratio", "planner's step"]
+        header = ["plant", "round trip", "bare node", "ratio", "with a budget", "planner's step"]
         header += ["MPC node's CPU", "its peers' CPU", "certified", "stolen"]
         title = f"At {TRIP_RATE} Hz, in µs per step, as the median or median / p99 / worst."
         print_table(title, header, map(round_trip, names or PLANTS))
