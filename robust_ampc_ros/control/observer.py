@@ -173,6 +173,7 @@ class Observer(Readings):
                 self.follows = self._advance(assumed)
         if self._age and not self.follows:
             self.interrupt()
+            self.bias.fill(0.0)  # it has averaged a surprise that may be of any size
         if not self._age:
             x = self._begin(x, y, acted, None if assumed is None else bounds_in(assumed))
         if self._age and is_outside(x, self._spread, y, self._errors, self._sensors, self._limits):

@@ -86,6 +86,15 @@ def test_a_bump_restarts_the_observer():
     assert holds_the_truth(states[41:], steps[41:])
 
 
+@pytest.mark.parametrize("outlier", [1.0, 1e3, 1e30])
+def test_one_wild_measurement_is_not_taken_for_a_steady_push(outlier):
+    controller = ready(cart(**ENCODER), {"position": 0.5})
+    states, steps = run(controller, [0.5, 0], 120, error=lambda k: (k == 60) * outlier / 0.002)
+    assert not steps[60].certified
+    assert all(step.certified for step in steps[65:])
+    assert np.abs(states[:, 0] - 0.5).max() < 0.15
+
+
 def test_the_observer_uses_the_input_that_was_applied():
     problem, random = cart(**ENCODER), np.random.default_rng(0)
     controller, x, u = ready(problem), np.zeros(2), None
