@@ -261,6 +261,6 @@ def _choose(
         return -1
     bar, most = _bar(excess, worst) if broken > _FEW_ROWS else 0.0, count + _FEW_ROWS
     for row in range(len(excess) if broken else 0):
-        if count < most and (excess[row] > bar or excess[row] == worst):
+        if count < most and (excess[row] > bar or excess[row] == worst) and not flags[row]:
             count = _take(chosen, row, count, lower, upper)
     return count
