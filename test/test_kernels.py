@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import textwrap
+from pathlib import Path
 
 import pytest
 
@@ -73,11 +74,26 @@ def test_a_kernel_is_compiled_anew_when_one_that_it_calls_has_changed(tmp_path):
         (folder / "inner.py").write_text(head + body.format("part", f"{factor} * x"))
         done = python(code, PYTHONPATH=path)
         assert (float(done.stdout), done.stderr.count("Compiling")) == (factor, 1)
-    for pattern, size in [("*.nbi", 0), ("*.nbc", 100)]:  # and when its cache was cut short
-        for file in tmp_path.rglob(pattern):
+    for pattern, size in [("inner.*.nbi", 0), ("outer.*.nbc", 100)]:  # and when a cache is cut
+        for file in Path(os.environ.get("NUMBA_CACHE_DIR", tmp_path)).rglob(pattern):
             file.write_bytes(file.read_bytes()[:size])
         done = python(code, PYTHONPATH=path)
         assert (float(done.stdout), done.stderr.count("Compiling")) == (30, 1)
+
+
+@pytest.mark.slow
+def test_the_kernels_give_the_same_input_where_numba_is_switched_off():
+    code = """
+        from benchmarks.gallery import learned_controller
+        from robust_ampc_ros import load_problem
+        controller = learned_controller(load_problem("paper"), 100)
+        controller.update_terminal_set()
+        step = controller.step([-1, 2])
+        assert step.certified
+        print(step.input[0])
+    """
+    plain, compiled = (float(python(code, NUMBA_DISABLE_JIT=flag).stdout) for flag in "10")
+    assert plain == pytest.approx(compiled, abs=1e-9)
 
 
 HOLDING = """

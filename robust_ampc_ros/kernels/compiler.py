@@ -37,7 +37,7 @@ def compile_all(waiting: list[tuple[Callable[..., Any], bool]]) -> None:
     package = __name__.partition(".")[0]
     spaces = [vars(each) for name, each in [*sys.modules.items()] if name.startswith(package)]
     with event.install_listener("numba:compile", _Notice()):
-        while waiting:
+        while waiting and not numba.config.DISABLE_JIT:
             function, is_leaf = waiting[0]
             hints = get_type_hints(function, include_extras=True)
             del hints["return"]
