@@ -22,6 +22,7 @@ class Readings:
 
     Attributes:
         follows: Whether the last measurement can be the successor of the one before.
+        is_warm: Whether the error at the start has faded.
         bias: In three rows: the steady push that the model and the guess of d miss, the steady
             part of the true state less the estimate, and that of what the measurements differ
             from their prediction. It changes in place, and serves the cost only.
@@ -47,7 +48,7 @@ class Readings:
 
     def reset(self) -> None:
         self.latest: Estimate | None = None
-        self.follows, self._wary = False, 0
+        self.follows, self._wary, self.is_warm = False, 0, True
         self.bias.fill(0.0)
 
     def interrupt(self) -> None:

@@ -287,7 +287,8 @@ class Planner:
 
     def _situation(self, first: Sheet, wish: Wish, deadline: float) -> Situation:
         search, last, terminal = self._search, self._certified, self.terminal
-        now = Situation(self.envelope, wish, first, first, deadline, last, self._observer.vouches)
+        vouches, warming = self._observer.vouches, not self._observer.is_warm
+        now = Situation(self.envelope, wish, first, first, deadline, last, vouches, warming)
         if self._is_literal and (overall := self.envelope.overall()).is_finite():
             from robust_ampc_ros.control.literal import outlook_from
 

@@ -3,11 +3,10 @@
 import numpy as np
 
 from robust_ampc_ros.arrays import Array
-from robust_ampc_ros.control.observer import Observer, Readings
+from robust_ampc_ros.control.observer import Readings
 from robust_ampc_ros.control.plan import Plan
 from robust_ampc_ros.control.reach import Reach
 from robust_ampc_ros.problem.system import System
-from robust_ampc_ros.sets.box import Box
 
 WARMING_UP = "the observer is warming up"
 
@@ -22,7 +21,7 @@ def explain(reach: Reach, effort: Plan, observer: Readings) -> str:
     system, N = prediction.system, prediction.system.horizon
     problem, (R, size) = system.problem, system.rows.shape
     of_state = np.where(system.rows[:, system.n :].any(axis=1), np.nan, 1.0)
-    warming = isinstance(observer, Observer) and not observer.is_warm
+    warming = not observer.is_warm
     y, error = np.append(estimate.state, effort.input), np.zeros(size)
     y[list(problem.sensors)], error[list(problem.sensors)] = (
         estimate.measurement,
@@ -32,12 +31,12 @@ def explain(reach: Reach, effort: Plan, observer: Readings) -> str:
     now = np.nan_to_num(y) @ system.rows.T * of_state * np.where(unseen & warming, np.nan, 1.0)
     if text := _breach(system, now[None], now[None], "is", np.abs(system.rows) @ error):
         return text
-    best_case = reach.uncut(estimate, nominal)
-    whatever = Box(
-        *map(np.hstack, zip(best_case, best_case.image(system.rows[size:]), strict=True))
-    )
-    if not warming and (text := _breach(system, whatever.lower, whatever.upper, "would reach")):
-        return text
+    if not warming:
+        best_case = reach.uncut(estimate, nominal)
+        sides = zip(best_case, best_case.image(system.rows[size:]), strict=True)
+        least, most = map(np.hstack, sides)
+        if text := _breach(system, least, most, "would reach"):
+            return text
     if not bounds.is_finite():
         return "nothing bounds d yet: it needs a sample, a `known` point or a `bound`"
     if not prediction.forever:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import itertools
 import pickle
 
 import numpy as np
@@ -10,8 +11,11 @@ from small_problems import cart, find_no_plan, integrator, run, sides, warm_up
 
 from benchmarks.campaign import nominal_problem
 from benchmarks.random_plants import random_plant, with_real_sensors
-from robust_ampc_ros import AssumptionViolated, BadInput, Controller
+from robust_ampc_ros import AssumptionViolated, BadInput, Controller, load_problem
+from robust_ampc_ros.control.planning.corridor import Corridors
+from robust_ampc_ros.control.start import Start
 from robust_ampc_ros.problem.feedback import loop_of
+from robust_ampc_ros.sets.box import Box
 
 ENCODER = {"measured": ["position"], "noise": {"measurement": [0.002], "input": [0.2]}}
 
@@ -77,6 +81,29 @@ def test_a_start_outside_the_limits_of_a_hidden_state_is_not_certified():
     states, steps = run(ready(cart(**ENCODER)), [-1.5, 3], 60)
     assert warm_up(steps) > 2
     assert all(abs(x[1]) <= 2 for x, step in zip(states, steps, strict=False) if step.certified)
+
+
+def test_the_first_box_is_just_wide_enough_for_every_corner_of_the_noise_and_of_g():
+    block = {"direction": [0.01, 0.3], "depends_on": ["position"], "lipschitz": 1}
+    problem = cart(**ENCODER, uncertainty=[block])
+    start, bounds = Start(loop_of(problem)), Box(np.array([0.1]), np.array([0.3]))
+    x, u, shares = np.array([0.4, -0.7]), np.array([1.5]), []
+    for first, second, w, g in itertools.product(*[(-0.002, 0.002)] * 2, (-0.2, 0.2), (0.1, 0.3)):
+        after = problem.A @ x + problem.B @ (u + w) + g * np.array(block["direction"])
+        box = start.box([(x[:1] + first, u, None), (after[:1] + second, u, bounds)])
+        shares.append(np.abs(after - box.centre) / box.radius)
+    assert np.max(shares) <= 1
+    assert np.max(shares, axis=0) == pytest.approx([1, 1], abs=1e-3)
+
+
+def test_a_late_step_does_not_search_corridors_while_the_observer_warms_up(monkeypatch):
+    problem, plan, tried = load_problem("measured_pendulum"), Corridors.plan, []
+    monkeypatch.setattr(Corridors, "plan", lambda *it: tried.append(1) or plan(*it))
+    for reference in (None, {"position": 3.2}):
+        _, steps = run(ready(problem, reference), problem.equilibrium_state, 4)
+        assert all("warming up" in step.reason for step in steps)
+    assert not tried
+    assert warm_up(run(ready(problem), problem.equilibrium_state, 30)[1]) < 15
 
 
 def test_a_bump_restarts_the_observer():

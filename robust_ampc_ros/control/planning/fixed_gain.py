@@ -85,6 +85,9 @@ class FixedGainQP:
         ].copy()
         self._places = np.array([order, prediction.region[order]])
         self._prices = _NO_PRICES  # the last answer's multipliers, one per chosen row
+        system, step = prediction.system, self.rows // len(prediction.system.rows)
+        used = (step < system.horizon) | np.isin(step, system.edges) | (step % 4 == 0)
+        self._softened = np.flatnonzero(used & (step < prediction.groups))
         self._keeps_first = not directions[0].any()
         self._identity, self._zero = np.eye(directions.shape[2]), np.zeros(directions.shape[2])
 
@@ -149,21 +152,16 @@ class FixedGainQP:
 
     def soften(self, offsets: Array, rows: Box) -> Array:
         """Return offsets that keep the input limits, and break the other rows least."""
-        prediction, size = self.prediction, self.matrix.shape[1]
-        system = prediction.system
-        step = self.rows // len(system.rows)
-        used = (step < system.horizon) | np.isin(step, system.edges) | (step % 4 == 0)
-        used = np.flatnonzero(used & (step < prediction.groups))
-        index = self.rows[used]
-        lower, upper = (
-            np.maximum((limit - side)[index] / prediction.scale[index], -1e30)
-            for limit, side in zip(
-                prediction.limits.widen(-MARGIN * prediction.slack), rows, strict=True
-            )
-        )
-        tightest = np.sort(np.argsort(np.minimum(upper, -lower))[:_MOST_SOFTENED])
+        prediction, size, used = self.prediction, self.matrix.shape[1], self._softened
+        index, (least, most, margins, weights) = self.rows[used], self._numbers[:, used]
+        lower = np.maximum((least + margins - rows.lower[index]) * weights, -1e30)
+        upper = np.maximum((most - margins - rows.upper[index]) * weights, -1e30)
+        if (room := np.minimum(upper, -lower)).min(initial=0.0) >= 0:
+            return offsets
+        tightest = np.sort(np.argsort(room)[:_MOST_SOFTENED])
         used, index, lower, upper = (each[tightest] for each in (used, index, lower, upper))
-        middle, beyond = (lower + upper) / 2, step[used] >= system.horizon
+        middle, system = (lower + upper) / 2, prediction.system
+        beyond = index >= system.horizon * len(system.rows)
         lower, upper = np.minimum(lower, middle), np.maximum(upper, middle)
         sense = np.where(prediction.is_input[index] & ~beyond, 0, _SOFT).astype(np.intc)
         model = daqp.Model()

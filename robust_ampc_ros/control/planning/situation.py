@@ -25,6 +25,7 @@ class Situation:
             first, unless the wish or the method has changed that.
         last: The last step's certified plan, if the measurement may follow from it.
         vouches: Says whether it really does.
+        is_warming: The observer's error is still shrinking, so that a later step has it easier.
         effort: The latest best effort that a search came by.
     """
 
@@ -35,6 +36,7 @@ class Situation:
     deadline: float
     last: Plan | None
     vouches: Callable[[], bool] | None
+    is_warming: bool
     effort: Plan | None = None
     _stored: Plan | None = None
 
@@ -64,8 +66,11 @@ class Situation:
         return time.perf_counter() >= self.deadline
 
     def may_go_on(self, found: bool) -> bool:
-        """Time ends a search only once there is a certified answer."""
-        return not (self.is_late and (found or self.stored))
+        """Time ends a search only once there is a certified answer, or while the observer warms up.
+
+        A late input would make the observer start again, and so on for ever.
+        """
+        return not (self.is_late and (found or self.stored or self.is_warming))
 
 
 class Turns:
