@@ -79,7 +79,7 @@ class FreeGainQP:
         self._program: FeedbackProgram | None = None
         later = np.arange(system.horizon)[::-1]
         generators = system.E.shape[1] + np.count_nonzero(system.W.any(axis=0))
-        density = np.count_nonzero(self._steps) / max(moves.sum(), 1)
+        density = np.count_nonzero(self._steps) / max(int(moves.sum()), 1)
         self._entries = generators * (self._answerable @ (8 + density * later / 2))
         self._least = int(self._entries[~self._is_later].sum())
         self._applies = (
