@@ -59,7 +59,7 @@ class Plan:
         outlook: Outlook,
         first: Array | None = None,
     ) -> "Plan":
-        """Return the plan with its verdict. Every new plan is made here."""
+        """Return the plan with its verdict. Every new plan but a `Sheet` is made here."""
         verdict = certify(response, estimate, offsets, outlook, first)
         return Plan(response, estimate, offsets, outlook, verdict)
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from robust_ampc_ros.arrays import Array
-from robust_ampc_ros.learning.tables import STRIDE
+from robust_ampc_ros.learning.tables import STRIDE, pile
 from robust_ampc_ros.sets.box import Box
 
 MOST_CELLS = 4096
@@ -59,7 +59,5 @@ class Cells:
         """Take the least of each cell and its like in `table`."""
         np.minimum(self.table, table, out=self.table)
         self.slabs[:, 0] = self.table.reshape(len(table), self.counts[0], -1).max(axis=2)
-        for level in range(1, self.slabs.shape[1]):
-            finer, half = self.slabs[:, level - 1], 1 << (level - 1)
-            np.maximum(finer[:, :-half], finer[:, half:], out=self.slabs[:, level, :-half])
-            self.slabs[:, level, -half:] = finer[:, -half:]
+        for levels in self.slabs:
+            pile(levels)

@@ -65,7 +65,7 @@ def _lower_slab(cells: OutVector, top: float, far: Vector) -> float:
 
 
 @leaf
-def _pile(slabs: OutMatrix) -> float:
+def pile(slabs: OutMatrix) -> float:
     """Bring the higher levels of one top up to date, and return its largest."""
     for level in range(1, len(slabs)):
         half, finer, coarser = 1 << (level - 1), slabs[level - 1], slabs[level]
@@ -121,4 +121,4 @@ def learn(blocks: Blocks, index: int, record: Vector, anchor: bool) -> None:
                 slabs[value, 0, slab], fell[value] = largest, True
     for value in range(2 * p):
         if fell[value]:
-            block.overall[value] = min(block.overall[value], _pile(slabs[value]))
+            block.overall[value] = min(block.overall[value], pile(slabs[value]))

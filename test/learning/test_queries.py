@@ -47,7 +47,10 @@ def test_each_level_of_slabs_holds_the_largest_of_its_cells(seed):
     plant, random = random_plant(seed, delay=False), np.random.default_rng(seed)
     envelope = Envelope(plant.problem)
     envelope.observe(*plant.samples(40, random))
-    for cells in (block.cells for block in envelope.blocks):
+    told = Envelope(plant.problem)
+    for own, learned in zip(told.blocks, envelope.blocks, strict=True):
+        own.restrict(learned.cells.table, learned.overall)
+    for cells in (block.cells for block in (*envelope.blocks, *told.blocks)):
         slabs = cells.table.reshape(len(cells.table), cells.counts[0], -1).max(axis=2)
         for level, first in np.ndindex(cells.slabs.shape[1:]):
             highest = slabs[:, first : first + 2**level].max(axis=1)

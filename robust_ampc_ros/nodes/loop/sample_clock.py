@@ -77,6 +77,7 @@ class SampleClock:
         if self._newest is not None:
             self._spacings.append(stamp - self._newest)
         self._newest, self._behind = stamp, None
+        # The second test spares most states the work of the third.
         return self._due is None or stamp >= self._due or stamp >= self._due - self._tolerance()
 
     def answer(self, stamp: int, received: int) -> Tick | None:
